@@ -1,0 +1,1 @@
+"""Runs a design: reads the config, computes what is missing, and reports."""

@@ -1,0 +1,61 @@
+"""The typed schema of a run's config. conf/config.yaml has the defaults."""
+
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from omegaconf import MISSING, DictConfig, OmegaConf
+
+from torchcop.errors import InputError
+from torchcop.studies.spec import ModelSpec, positive_integer
+
+
+@dataclass
+class Config:
+    seed: int = MISSING
+    n_datasets: int = MISSING
+    methods: list[str] = MISSING
+    method_options: dict[str, dict[str, Any]] = field(default_factory=dict)
+    model: ModelSpec = field(default_factory=ModelSpec)
+    study: dict[str, Any] = field(default_factory=dict)
+    grid: dict[str, Any] = field(default_factory=dict)
+    device: str = MISSING
+    chunk_size: int | None = None
+    save_every: int | None = None
+    n_shards: int = MISSING
+    shard: int = MISSING
+
+
+def parse_config(composed: DictConfig) -> Config:
+    """Check all that can be checked without importing torch."""
+    _check_keys(composed, Config, "", ignored="hydra")
+    _check_keys(composed.model, ModelSpec, "model.")
+    values = {f.name: _resolved(composed, f.name) for f in fields(Config)}
+    config = Config(**{**values, "model": ModelSpec(**values["model"])})
+    for name in ("n_datasets", "chunk_size", "save_every", "n_shards"):
+        if values[name] is not None:
+            positive_integer(name, values[name])
+    if config.shard not in range(config.n_shards):
+        raise InputError(
+            f"shard={config.shard} is not allowed with n_shards={config.n_shards}; "
+            f"give 0 to {config.n_shards - 1}"
+        )
+    return config
+
+
+def unknown_key(key: str, allowed: list[str]) -> str:
+    return f"{key} is not a config key; the keys there are {', '.join(allowed) or 'none yet'}"
+
+
+def _check_keys(node: DictConfig, schema: type, prefix: str, ignored: str = "") -> None:
+    """Hydra lets `+key=value` add to any schema, which would hide a typing mistake."""
+    allowed = [f.name for f in fields(schema)]
+    for key in node:
+        if key not in (*allowed, ignored):
+            raise InputError(unknown_key(f"{prefix}{key!s}", allowed))
+
+
+def _resolved(composed: DictConfig, key: str) -> Any:
+    value = composed[key]
+    if OmegaConf.is_config(value):
+        return OmegaConf.to_container(value, resolve=True, throw_on_missing=True)
+    return value

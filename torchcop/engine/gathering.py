@@ -1,0 +1,89 @@
+"""Report on the parts that a sweep's jobs have saved, without computing any."""
+
+import itertools
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+from omegaconf import OmegaConf
+
+from torchcop.engine.launch import swept
+from torchcop.engine.report import report
+from torchcop.errors import InputError
+from torchcop.reporting.board import Board
+from torchcop.reporting.files import write_atomically
+from torchcop.reporting.folder import RunFolder
+from torchcop.reporting.parts import Part, PartStore
+from torchcop.studies.design import Design
+from torchcop.studies.points import Point
+
+
+def gather(path: Path) -> None:
+    """`path` is a folder that shards have shared, or one with a run folder for each job."""
+    started = time.perf_counter()
+    folder = RunFolder(path)
+    jobs = [RunFolder(found.parent) for found in path.glob("*/design.json")]
+    jobs.sort(key=lambda job: (len(job.path.name), job.path.name))  # 2 before 10
+    if jobs:
+        _refuse_if_missing(path, _jobs_never_started(path, jobs))
+    design = _union(jobs) if jobs else folder.read_design()
+    study = design.build_study()
+    with folder.claim(design):
+        stores = {point: PartStore(path, design, point) for point in design.points}
+        for job, (point, store) in itertools.product(jobs, stores.items()):
+            _copy_parts(PartStore(job.path, design, point), store)
+        _refuse_if_missing(path, [gap for store in stores.values() for gap in store.missing()])
+
+        def saved(point: Point, board: Board, wanted: range) -> Iterator[Part]:
+            for part in stores[point].walk(wanted):
+                assert isinstance(part, Part)
+                board.replay(part.curves)
+                yield part
+
+        report(folder, design, study, saved, started, animate=True)
+
+
+def _union(jobs: list[RunFolder]) -> Design:
+    design = jobs[0].read_design()
+    for job in jobs[1:]:
+        other = job.read_design()
+        try:
+            design = design.union(other)
+        except InputError as error:
+            raise InputError(
+                f"{job.path} (there) and {jobs[0].path} (here) hold different designs: {error}. "
+                "Only design points and datasets can be gathered; use each folder by itself"
+            ) from error
+    return design
+
+
+def _copy_parts(source: PartStore, target: PartStore) -> None:
+    for datasets in source.listed():
+        if not (target.file(datasets).exists() and target.read(datasets)):
+            write_atomically(target.file(datasets), source.file(datasets).read_bytes())
+
+
+def _jobs_never_started(path: Path, jobs: list[RunFolder]) -> list[str]:
+    """Such a job leaves no design behind, so ask Hydra's record of the sweep."""
+    record = path / "multirun.yaml"
+    present = {job.path.name for job in jobs}
+    if not record.is_file() or not all(name.isdigit() for name in present):
+        return []
+    overrides = swept(list(OmegaConf.select(OmegaConf.load(record), "hydra.overrides.task")))
+    if any(override.value_type.name == "GLOB_CHOICE_SWEEP" for override in overrides):  # type: ignore[union-attr]
+        return []
+    choices = [[f"{o.key_or_group}={v}" for v in o.sweep_string_iterator()] for o in overrides]
+    return [
+        f"job {number}: {' '.join(chosen)}"
+        for number, chosen in enumerate(itertools.product(*choices))
+        if str(number) not in present
+    ]
+
+
+def _refuse_if_missing(path: Path, missing: list[str]) -> None:
+    if missing:
+        listing = "".join(f"\n  {item}" for item in missing)
+        raise InputError(
+            f"{path} is not complete. Missing or damaged:{listing}\n"
+            f"Run the same command again with hydra.run.dir={path} to compute just these"
+        )

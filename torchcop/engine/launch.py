@@ -1,0 +1,77 @@
+"""What Hydra calls: the job, and a callback that sees the whole launch.
+
+torch is imported late, so that `--help` and most mistakes are answered at once.
+"""
+
+import contextlib
+import time
+from pathlib import Path
+from typing import Any, ClassVar
+
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override
+from hydra.experimental.callback import Callback
+from omegaconf import DictConfig
+from omegaconf.errors import OmegaConfBaseException
+
+from torchcop.engine.config import parse_config
+from torchcop.errors import InputError
+
+
+def run_job(composed: DictConfig) -> None:
+    started = time.perf_counter()
+    hydra = HydraConfig.get()
+    # The shorter spelling of the same folder reads better in messages.
+    folder = Path(hydra.runtime.output_dir)
+    if folder.is_relative_to(Path.cwd()):
+        folder = folder.relative_to(Path.cwd())
+    try:
+        config = parse_config(composed)
+        from torchcop.engine.sweep import run
+
+        run(config, folder, worker=hydra.job.get("num"), started=started)
+    except InputError:
+        with contextlib.suppress(OSError):
+            folder.rmdir()  # only if Hydra has just made it and it is still empty
+        raise
+
+
+def swept(overrides: list[str]) -> list[Override]:
+    """The overrides that give a `--multirun` several jobs."""
+    parsed = OverridesParser.create().parse_overrides(overrides)
+    return [override for override in parsed if override.is_sweep_override()]
+
+
+class Lifecycle(Callback):
+    """Tells the entry point where the launch writes, and vets a sweep before it is submitted."""
+
+    folder: ClassVar[Path | None] = None
+    needs_gathering: ClassVar[bool] = False
+
+    def on_run_start(self, config: DictConfig, **kwargs: Any) -> None:
+        Lifecycle.folder = Path(config.hydra.run.dir)
+
+    def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+        Lifecycle.folder = Path(config.hydra.sweep.dir)
+        Lifecycle.needs_gathering = config.n_shards > 1
+        if config.hydra.sweep.get("subdir") != ".":
+            return
+        try:
+            _prepare_shared_folder(config, Lifecycle.folder)
+        except (InputError, OmegaConfBaseException, OSError) as error:
+            # Hydra would turn any Exception into a warning and submit the jobs all the same.
+            raise SystemExit(str(error)) from error
+
+
+def _prepare_shared_folder(composed: DictConfig, folder: Path) -> None:
+    for override in swept(list(composed.hydra.overrides.task)):
+        if override.key_or_group != "shard":
+            raise InputError(
+                f"{override.input_line} asks for several runs, but +launcher splits one; "
+                "put the values in the grid, or use --multirun hydra/launcher=NAME instead"
+            )
+    config = parse_config(composed)
+    from torchcop.engine.sweep import prepare
+
+    prepare(config, folder)

@@ -1,0 +1,6 @@
+"""Simulation studies: a design point in, tables and figures out."""
+
+# Import paths rather than classes, so that a run loads only the study it needs.
+STUDIES: dict[str, str] = {
+    "kappa": "torchcop.studies.kappa:KappaStudy",
+}
