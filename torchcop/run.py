@@ -24,6 +24,7 @@ _PACKAGE = Path(__file__).resolve().parent
 # conf/ is inside the package in a wheel, and beside it in a checkout.
 _CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 _EXTRAS = {"hydra/launcher/joblib": "joblib", "hydra/launcher/submitit_slurm": "slurm"}
+_LAUNCHER_PACKAGES = ("joblib", "submitit")  # they raise when a job is refused or killed
 
 
 class _Terminated(KeyboardInterrupt):
@@ -46,6 +47,12 @@ def main(arguments: list[str] | None = None) -> int:
         return _fail(f"error: {_explain(error)}")
     except SystemExit as stop:
         return _fail(f"error: {stop.code}") if isinstance(stop.code, str) else stop.code or 0
+    except Exception as error:
+        if type(error).__module__.partition(".")[0] not in _LAUNCHER_PACKAGES:
+            raise
+        return _fail(
+            f"error: a job did not finish: {error}\n{_how_to_continue(arguments).lstrip()}"
+        )
     if not arguments:
         print("That was one design point. Add +grid=kappa for the paper's table, or see --help.")
     return 0

@@ -1,5 +1,6 @@
 """The typed schema of a run's config. conf/config.yaml has the defaults."""
 
+import re
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -25,8 +26,8 @@ class Config:
     shard: int = MISSING
 
 
-def parse_config(composed: DictConfig) -> Config:
-    """Check all that can be checked without importing torch."""
+def parse_config(composed: DictConfig, overrides: list[str]) -> Config:
+    """Check all that can be checked without importing torch. `overrides` is the command line."""
     _check_keys(composed, Config, "", ignored="hydra")
     _check_keys(composed.model, ModelSpec, "model.")
     values = {f.name: _resolved(composed, f.name) for f in fields(Config)}
@@ -39,6 +40,13 @@ def parse_config(composed: DictConfig) -> Config:
             f"shard={config.shard} is not allowed with n_shards={config.n_shards}; "
             f"give 0 to {config.n_shards - 1}"
         )
+    for override in overrides:
+        setting = re.match(r"\+*model\.(?:theta\.)?(\w+)=", override)
+        if setting and setting[1] in config.grid:
+            raise InputError(
+                f"{override} would have no effect, because the grid sets {setting[1]}; "
+                f"give its values as 'grid.{setting[1]}=[...]'"
+            )
     return config
 
 

@@ -4,6 +4,7 @@ torch is imported late, so that `--help` and most mistakes are answered at once.
 """
 
 import contextlib
+import shutil
 import time
 from pathlib import Path
 from typing import Any, ClassVar
@@ -27,7 +28,7 @@ def run_job(composed: DictConfig) -> None:
     if folder.is_relative_to(Path.cwd()):
         folder = folder.relative_to(Path.cwd())
     try:
-        config = parse_config(composed)
+        config = parse_config(composed, list(hydra.overrides.task))
         from torchcop.engine.sweep import run
 
         run(config, folder, worker=hydra.job.get("num"), started=started)
@@ -55,23 +56,32 @@ class Lifecycle(Callback):
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
         Lifecycle.folder = Path(config.hydra.sweep.dir)
         Lifecycle.needs_gathering = config.n_shards > 1
-        if config.hydra.sweep.get("subdir") != ".":
-            return
         try:
-            _prepare_shared_folder(config, Lifecycle.folder)
+            _check_launcher(config.hydra.launcher._target_)
+            if config.hydra.sweep.get("subdir") == ".":
+                _prepare_shared_folder(config, Lifecycle.folder)
         except (InputError, OmegaConfBaseException, OSError) as error:
             # Hydra would turn any Exception into a warning and submit the jobs all the same.
             raise SystemExit(str(error)) from error
 
 
+def _check_launcher(target: str) -> None:
+    if target.endswith(".SlurmLauncher") and not shutil.which("srun"):
+        raise InputError(
+            "Slurm's srun is not on the PATH; submit from a cluster's login node, "
+            "or use +launcher=joblib on one machine"
+        )
+
+
 def _prepare_shared_folder(composed: DictConfig, folder: Path) -> None:
-    for override in swept(list(composed.hydra.overrides.task)):
+    overrides = list(composed.hydra.overrides.task)
+    for override in swept(overrides):
         if override.key_or_group != "shard":
             raise InputError(
                 f"{override.input_line} asks for several runs, but +launcher splits one; "
                 "put the values in the grid, or use --multirun hydra/launcher=NAME instead"
             )
-    config = parse_config(composed)
+    config = parse_config(composed, overrides)
     from torchcop.engine.sweep import prepare
 
     prepare(config, folder)

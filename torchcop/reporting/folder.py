@@ -100,7 +100,7 @@ class RunFolder:
         try:
             manifest = json.loads(self._manifest.read_bytes())
             checksums = manifest["tables"]
-        except (FileNotFoundError, ValueError, KeyError):
+        except (FileNotFoundError, ValueError, KeyError, TypeError):
             raise InputError(
                 f"the run in {self.path} is not finished: it has no valid manifest.json; {remedy}"
             ) from None

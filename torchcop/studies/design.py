@@ -92,6 +92,9 @@ class Design:
             dict(_flatten({**d._shared(), "model": asdict(d.model)})) for d in (self, other)
         )
         skipped = {f"{parent}.{name}" for parent in ("model", "model.theta") for name in ignored}
+        # The covariates' order is the order of the columns in every saved array.
+        here["model.covariates"] = list(self.model.covariates)
+        there["model.covariates"] = list(other.model.covariates)
         return [
             f"{key} is {there.get(key)} there and {here.get(key)} here"
             for key in {**there, **here}

@@ -70,6 +70,11 @@ def build_methods(
     """A likelihood for each label. A label is a method's name unless its options say `method`."""
     if not labels or len(set(labels)) < len(labels):
         raise InputError(f"methods={labels} is not allowed; list one or more, each once")
+    for label, given in options.items():
+        if label not in (*labels, *LIKELIHOODS, TRUTH) and "method" not in given:
+            raise InputError(
+                f"method_options.{label} belongs to no method; methods has {', '.join(labels)}"
+            )
     methods = {}
     for label in labels:
         check_name("method", label)
