@@ -1,0 +1,77 @@
+"""What every correlation structure has."""
+
+from abc import ABC, abstractmethod
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchcop.numerics.devices import Movable
+from torchcop.numerics.parameters import Parameter
+
+# With this few blocks, a product with the 0/1 membership matrix beats a scatter.
+_FEW_BLOCKS = 32
+
+
+class Correlation(Movable, ABC):
+    """A correlation matrix Ω(θ) over n observations, which fall into independent blocks.
+
+    In the methods, `theta` is this structure's parameters, (B or 1, d). Observations are always
+    in the user's order.
+    """
+
+    parameters: tuple[Parameter, ...]
+
+    def _set_blocks(self, blocks: Tensor) -> None:
+        """`blocks` numbers each observation's block 0, 1, ..., with none left empty."""
+        self.blocks = blocks
+        self.block_sizes = torch.bincount(blocks)
+        self.n_observations = len(blocks)
+        self.n_blocks = len(self.block_sizes)
+        self.largest_block = int(self.block_sizes.max())
+        self._membership = None
+        if self.n_blocks <= _FEW_BLOCKS:
+            self._membership = (torch.arange(self.n_blocks)[:, None] == blocks).double()
+
+    @abstractmethod
+    def log_det(self, theta: Tensor) -> Tensor:
+        """log |Ω| of each block: (B or 1, n_blocks)."""
+
+    @abstractmethod
+    def quadratic(self, theta: Tensor, z: Tensor) -> Tensor:
+        """z′(Ω⁻¹ - I)z of each block, for S vectors a dataset: (B, n, S) to (B, n_blocks, S)."""
+
+    @abstractmethod
+    def colour(self, theta: Tensor, white: Tensor) -> Tensor:
+        """Independent standard normals (B, n) as normals with correlation Ω."""
+
+    @abstractmethod
+    def start(self, z: Tensor) -> Tensor:
+        """Starting values (B, d), well inside their range, from normal scores (B, n)."""
+
+    @abstractmethod
+    def subset(self, keep: Tensor) -> Self:
+        """The structure of the observations at rising positions `keep`, with the same parameters.
+
+        Called on a structure that is on the CPU.
+        """
+
+    @property
+    def cost(self) -> int:
+        """Elements in the largest tensor that one dataset needs, for choosing chunk sizes."""
+        return self.n_observations
+
+    def log_copula(self, theta: Tensor, z: Tensor) -> Tensor:
+        """The log copula density of each block: (B, n, S) to (B, n_blocks, S)."""
+        return -0.5 * (self.quadratic(theta, z) + self.log_det(theta)[..., None])
+
+    def sum_by_block(self, values: Tensor) -> Tensor:
+        """(B, n, S) to (B, n_blocks, S)."""
+        if self.n_blocks == 1:
+            return values.sum(1, keepdim=True)
+        if self._membership is None:
+            totals = values.new_zeros(len(values), self.n_blocks, values.shape[2])
+            return totals.scatter_add(1, self.blocks[:, None].expand_as(values), values)
+        if values.shape[2] == 1:
+            return (values[..., 0] @ self._membership.T)[..., None]
+        return self._membership.expand(len(values), -1, -1) @ values

@@ -1,0 +1,52 @@
+"""Equal correlation within groups."""
+
+import copy
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchcop.correlations.correlation import Correlation
+from torchcop.numerics.inputs import number_labels
+from torchcop.numerics.parameters import Interval, Parameter
+
+
+class Exchangeable(Correlation):
+    """Ω_ij = omega within a group and 0 between groups. `groups` labels each observation.
+
+    omega lies above -1 / (m - 1), for m the size of the largest group.
+    """
+
+    def __init__(self, groups: Any) -> None:
+        self._set_blocks(number_labels(groups, "groups"))
+        self._lowest = -1 / max(1, self.largest_block - 1)
+        self.parameters = (Parameter("omega", Interval(self._lowest, 1.0)),)
+
+    def log_det(self, theta: Tensor) -> Tensor:
+        others = self.block_sizes - 1
+        return others * torch.log1p(-theta) + torch.log1p(others * theta)
+
+    def quadratic(self, theta: Tensor, z: Tensor) -> Tensor:
+        odds = theta / (1 - theta)
+        shrink = odds / (1 + (self.block_sizes - 1) * theta)
+        squares, totals = self.sum_by_block(z * z), self.sum_by_block(z)
+        return odds[..., None] * squares - shrink[..., None] * (totals * totals)
+
+    def colour(self, theta: Tensor, white: Tensor) -> Tensor:
+        # The symmetric square root: it scales a group's mean and its contrasts apart.
+        contrast = torch.sqrt(1 - theta)
+        common = (torch.sqrt(1 + (self.block_sizes - 1) * theta) - contrast) / self.block_sizes
+        shared = common * self.sum_by_block(white[..., None])[..., 0]
+        return torch.addcmul(shared.gather(1, self.blocks.expand_as(white)), contrast, white)
+
+    def start(self, z: Tensor) -> Tensor:
+        squares = z.square().sum(-1, keepdim=True)
+        products = self.sum_by_block(z[..., None]).square().sum(1) - squares
+        n_pairs = (self.block_sizes * (self.block_sizes - 1)).sum()
+        omega = (products / n_pairs) / (squares / self.n_observations)
+        return omega.nan_to_num(0.0, 0.0, 0.0).clamp(0.8 * self._lowest, 0.95)
+
+    def subset(self, keep: Tensor) -> Self:
+        part = copy.copy(self)
+        part._set_blocks(number_labels(self.blocks[keep], "groups"))
+        return part

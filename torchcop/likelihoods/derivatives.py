@@ -1,0 +1,47 @@
+"""A likelihood's value and derivatives for each dataset of a batch, a chunk at a time."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchcop.likelihoods.likelihood import Likelihood
+from torchcop.model import CopulaModel
+from torchcop.numerics.devices import map_chunks
+
+
+def derivatives(
+    likelihood: Likelihood,
+    model: CopulaModel,
+    point: Tensor,
+    y: Tensor,
+    order: int,
+    *,
+    to_theta: Callable[[Tensor], Tensor] = lambda theta: theta,
+    chunk_size: int | None = None,
+) -> tuple[Tensor, ...]:
+    """ℓ(to_theta(point)) and its derivatives up to `order`: (B,), (B, p), (B, p, p), ..."""
+    evaluate = likelihood.evaluate_first_order if order <= 1 else likelihood.evaluate
+
+    def work(rows: slice) -> tuple[Tensor, ...]:
+        with torch.set_grad_enabled(order > 0):
+            x = point[rows].detach().requires_grad_(order > 0)
+            found = [evaluate(model, to_theta(x), y[rows])]
+            for taken in range(1, order + 1):
+                found.append(_differentiate(found[-1], x, again=taken < order))
+        return tuple(tensor.detach() for tensor in found)
+
+    return map_chunks(work, len(y), chunk_size or likelihood.rows_per_chunk(model, y.device))
+
+
+def _differentiate(values: Tensor, x: Tensor, *, again: bool) -> Tensor:
+    """Rows do not interact, so one backward pass of a sum gives every row's own derivative."""
+    if not values.requires_grad:
+        return values.new_zeros(*values.shape, x.shape[-1])
+    columns = [
+        torch.autograd.grad(
+            column.sum(), x, retain_graph=True, create_graph=again, materialize_grads=True
+        )[0]
+        for column in values.reshape(len(x), -1).unbind(1)
+    ]
+    return torch.stack(columns, dim=1).reshape(*values.shape, -1)

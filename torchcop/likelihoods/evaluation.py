@@ -1,0 +1,78 @@
+"""The log-likelihood as users call it: any batch shape, missing values, any transform."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchcop.errors import InputError
+from torchcop.likelihoods.derivatives import derivatives
+from torchcop.likelihoods.likelihood import Likelihood
+from torchcop.likelihoods.registry import likelihood_for
+from torchcop.model import CopulaModel
+from torchcop.numerics.devices import map_chunks
+from torchcop.numerics.inputs import device_of
+from torchcop.numerics.rowwise import apply_rowwise
+
+
+def log_likelihood(
+    model: CopulaModel, theta: Any, y: Any, method: str | Likelihood = "dt"
+) -> Tensor:
+    """ℓ(θ; y): (..., p) and (..., n) broadcast to (...). NaN in `y` is a missing value.
+
+    Autograd and torch.func work through it in `theta`.
+    """
+    likelihood = likelihood_for(model, method)
+    theta, y, batch = _as_rows(model, theta, y)
+    if y.requires_grad:
+        raise InputError("log_likelihood has derivatives in theta only: pass y.detach().")
+
+    def derivative(theta: Tensor, y: Tensor, order: int) -> Tensor:
+        # Values are checked in here, where no transform hides them.
+        _check(likelihood, model, theta, y)
+        result = y.new_zeros(len(y), *[theta.shape[1]] * order)
+        for rows, observed, data in model.by_pattern(y) if len(y) else ():
+            result[rows] = derivatives(likelihood, observed, theta[rows], data, order)[-1]
+        return result
+
+    return apply_rowwise(derivative, theta, y).reshape(batch)
+
+
+@torch.no_grad()
+def monte_carlo_error(model: CopulaModel, theta: Any, y: Any, method: str | Likelihood) -> Tensor:
+    """The standard error of `log_likelihood`; zero for a deterministic method."""
+    likelihood = likelihood_for(model, method)
+    theta, y, batch = _as_rows(model, theta, y)
+    _check(likelihood, model, theta, y)
+
+    def errors(model: CopulaModel, theta: Tensor, y: Tensor) -> Tensor:
+        return map_chunks(
+            lambda rows: (likelihood.std_error(model, theta[rows], y[rows]),),
+            len(y),
+            likelihood.rows_per_chunk(model, y.device),
+        )[0]
+
+    result = y.new_zeros(len(y))
+    for rows, observed, data in model.by_pattern(y) if len(y) else ():
+        result[rows] = errors(observed, theta[rows], data)
+    return result.reshape(batch)
+
+
+def _as_rows(model: CopulaModel, theta: Any, y: Any) -> tuple[Tensor, Tensor, torch.Size]:
+    device = device_of(theta, y)
+    theta, y = model.arrange_theta(theta, device), model.arrange_data(y, device)
+    try:
+        batch = torch.broadcast_shapes(theta.shape[:-1], y.shape[:-1])
+    except RuntimeError:
+        raise InputError(
+            f"theta has shape {tuple(theta.shape)} and y {tuple(y.shape)}: "
+            "all axes but the last must broadcast."
+        ) from None
+    theta, y = (x.expand(*batch, -1).reshape(batch.numel(), x.shape[-1]) for x in (theta, y))
+    return theta, y, batch
+
+
+def _check(likelihood: Likelihood, model: CopulaModel, theta: Tensor, y: Tensor) -> None:
+    model.space.check(theta)
+    likelihood.check(model, theta)
+    model.parse_data(y[0] if len(y) == 1 else y)

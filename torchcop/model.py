@@ -1,0 +1,162 @@
+"""A margin times a correlation, and simulation from it."""
+
+import copy
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchcop.correlations.correlation import Correlation
+from torchcop.errors import InputError
+from torchcop.margins.margin import Margin
+from torchcop.numerics import host, streams
+from torchcop.numerics.devices import Movable, map_chunks, resolve_device, rows_per_chunk
+from torchcop.numerics.inputs import as_float64, check_whole, device_of
+from torchcop.numerics.parameters import ParameterSpace
+
+_CPU = torch.device("cpu")
+
+
+class CopulaModel(Movable):
+    """Y_i = F_i⁻¹{Φ(Z_i)} with Z ~ N(0, Ω). Dependence parameters come first in θ."""
+
+    def __init__(self, margin: Margin, correlation: Correlation) -> None:
+        if not isinstance(margin, Margin) or not isinstance(correlation, Correlation):
+            raise InputError(
+                "CopulaModel takes a margin and then a correlation, "
+                "as in CopulaModel(Poisson(), Exchangeable(groups))."
+            )
+        if margin.n_observations not in (None, correlation.n_observations):
+            raise InputError(
+                f"The margin describes {margin.n_observations} observations and the correlation "
+                f"{correlation.n_observations}: give both the same rows."
+            )
+        self.margin, self.correlation = margin, correlation
+        self.space = ParameterSpace([*correlation.parameters, *margin.parameters])
+        self._n_dependence = sum(len(parameter.names) for parameter in correlation.parameters)
+
+    def __repr__(self) -> str:
+        parts = f"{type(self.margin).__name__} × {type(self.correlation).__name__}"
+        return f"<CopulaModel {parts}, n = {self.n_observations}, θ = {self.parameter_names}>"
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        return self.space.names
+
+    @property
+    def n_observations(self) -> int:
+        return self.correlation.n_observations
+
+    @property
+    def cost(self) -> int:
+        """Elements in the largest tensor that one dataset needs, for choosing chunk sizes."""
+        tables = 1 if self.margin.shares_mean else 16
+        return max(tables * self.n_observations, self.correlation.cost, 32)
+
+    def split(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        """The correlation's parameters, and the margin's."""
+        return theta[..., : self._n_dependence], theta[..., self._n_dependence :]
+
+    def start(self, y: Tensor) -> Tensor:
+        """Moment estimates (B, p) from complete datasets (B, n)."""
+        marginal = self.margin.start(y)
+        z, _ = self.margin.scores(marginal, y)
+        return torch.cat([self.correlation.start(z), marginal], dim=-1)
+
+    def arrange_theta(self, theta: Any, device: torch.device | None = None) -> Tensor:
+        """A list, array, tensor or dict by name as a tensor (..., p). Values are not checked."""
+        names, device = self.parameter_names, device or device_of(theta)
+        if isinstance(theta, Mapping):
+            if set(theta) != set(names):
+                raise InputError(
+                    f"theta names {', '.join(map(str, theta))}, "
+                    f"but the parameters are {', '.join(names)}."
+                )
+            columns = [as_float64(theta[name], name, device) for name in names]
+            return torch.stack(torch.broadcast_tensors(*columns), dim=-1)
+        values = as_float64(theta, "theta", device)
+        if values.shape[-1:] != (len(names),):
+            raise InputError(
+                f"theta has shape {tuple(values.shape)}, but its last axis must hold the "
+                f"{len(names)} parameters {', '.join(names)}."
+            )
+        return values
+
+    def parse_theta(self, theta: Any, device: torch.device | None = None) -> Tensor:
+        values = self.arrange_theta(theta, device)
+        self.space.check(values)
+        return values
+
+    def arrange_data(self, y: Any, device: torch.device | None = None) -> Tensor:
+        """Datasets as a tensor (..., n). Values are not checked."""
+        values = as_float64(y, "y", device or device_of(y))
+        if values.shape[-1:] != (self.n_observations,):
+            raise InputError(
+                f"y has shape {tuple(values.shape)}, but its last axis must hold the model's "
+                f"{self.n_observations} observations."
+            )
+        return values
+
+    def parse_data(self, y: Any, device: torch.device | None = None) -> Tensor:
+        values = self.arrange_data(y, device).detach()
+        self.margin.to(values.device).check(values)
+        return values
+
+    def subset(self, keep: Tensor) -> "CopulaModel":
+        """The model, on the CPU, of the observations at `keep`: the rest are integrated out."""
+        part, keep = copy.copy(self), keep.cpu()
+        part.margin = self.margin.to(_CPU).subset(keep)
+        part.correlation = self.correlation.to(_CPU).subset(keep)
+        return part
+
+    def by_pattern(self, y: Tensor) -> Iterator[tuple[Tensor | slice, "CopulaModel", Tensor]]:
+        """Datasets (B, n) that miss the same observations: their rows, model and complete data.
+
+        Models are on the device of `y`. Datasets with no observation at all are left out.
+        """
+        missing = y.isnan()
+        if not host.any_true(missing):
+            yield slice(None), self.to(y.device), y
+            return
+        patterns, kinds = missing.unique(dim=0, return_inverse=True)
+        for kind, rows in host.split_by(kinds, default=0):
+            keep = (~patterns[kind]).nonzero()[:, 0]
+            if len(keep):
+                yield rows, self.subset(keep).to(y.device), y[rows][:, keep]
+
+
+@torch.no_grad()
+def simulate(
+    model: CopulaModel,
+    theta: Any,
+    n_datasets: int = 1,
+    seed: int = 0,
+    *,
+    start: int = 0,
+    device: str | torch.device | None = None,
+) -> Tensor:
+    """Datasets `start`, `start` + 1, ... of the stream `seed`: (n_datasets, n), float64.
+
+    A dataset depends on the seed, θ and its number alone. θ is (p,), or has a row per dataset.
+    """
+    n_datasets, start = (
+        check_whole(n_datasets, "n_datasets"),
+        check_whole(start, "start", minimum=0),
+    )
+    theta = model.parse_theta(theta, None if device is None else resolve_device(device))
+    theta = torch.atleast_2d(theta)
+    if theta.dim() > 2 or len(theta) not in (1, n_datasets):
+        raise InputError(
+            f"theta has shape {tuple(theta.shape)}: give one row, or one for each of the "
+            f"{n_datasets} datasets."
+        )
+    model, numbers = model.to(theta.device), range(start, start + n_datasets)
+
+    def draw(rows: slice) -> tuple[Tensor]:
+        dependence, marginal = model.split(theta if len(theta) == 1 else theta[rows])
+        white = streams.normal(seed, numbers[rows], model.n_observations, theta.device)
+        return (model.margin.quantile(marginal, model.correlation.colour(dependence, white)),)
+
+    cost = model.n_observations if len(theta) == 1 else 4 * model.cost
+    return map_chunks(draw, n_datasets, rows_per_chunk(cost, theta.device))[0]
