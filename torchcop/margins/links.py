@@ -1,4 +1,4 @@
-"""Links from a linear predictor to a mean. The inverse link is the mean's map from the free scale."""
+"""Links from a linear predictor to a mean: the inverse of the map from the free scale."""
 
 import math
 from collections.abc import Callable

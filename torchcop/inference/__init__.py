@@ -1,0 +1,1 @@
+"""From data to estimates, intervals, posteriors and a verdict on the likelihood."""

@@ -1,0 +1,139 @@
+"""Maximum likelihood for complete datasets: where to start, the search, and the curvature."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchcop.inference.status import Status
+from torchcop.likelihoods.derivatives import derivatives
+from torchcop.likelihoods.dt import DT
+from torchcop.likelihoods.likelihood import Likelihood
+from torchcop.model import CopulaModel
+from torchcop.numerics.devices import map_chunks
+from torchcop.numerics.lbfgs import Observer, Outcome, Solution, minimise
+from torchcop.numerics.matrices import absolute_inverse_root, inverse_root
+from torchcop.numerics.parameters import ParameterSpace
+
+_STATUS_OF = {
+    Outcome.MINIMUM: Status.CONVERGED,
+    Outcome.RUNAWAY: Status.BOUNDARY,
+    Outcome.OUT_OF_RANGE: Status.BOUNDARY,
+    Outcome.OUT_OF_ITERATIONS: Status.MAX_ITERATIONS,
+    Outcome.STALLED: Status.STALLED,
+    Outcome.NOT_FINITE: Status.NOT_FINITE,
+}
+_DIFFERENCE = 1e-4  # in standard errors: the step at which gradients are differenced
+_FLAT = 1e4  # a standard error of this many units means that the data say nothing
+
+
+class Estimates(NamedTuple):
+    theta: Tensor
+    covariance: Tensor
+    log_likelihood: Tensor
+    status: Tensor
+    at_boundary: Tensor
+    n_evaluations: Tensor
+
+
+@dataclass(frozen=True)
+class Problem:
+    """One likelihood of complete datasets `y` (B, n), as a function on the free scale."""
+
+    likelihood: Likelihood
+    model: CopulaModel
+    y: Tensor
+    chunk_size: int | None
+
+    @cached_property
+    def space(self) -> ParameterSpace:
+        return self.likelihood.space(self.model)
+
+    def solve(
+        self, start: Tensor | None, *, std_errors: bool, on_iteration: Observer | None = None
+    ) -> Estimates:
+        start = self._start() if start is None else start
+        free = self.space.to_free(self.likelihood.admit(self.model, start))
+        # DT's curvature is cheap, and close enough to any other likelihood's to scale the search.
+        value, gradient, hessian = self._loss(DT(), free, self.y, 2)
+        root = absolute_inverse_root(hessian)
+
+        def objective(x: Tensor, numbers: Tensor) -> tuple[Tensor, Tensor]:
+            y = self.y if len(numbers) == len(self.y) else self.y[numbers]
+            value, gradient = self._loss(self.likelihood, x, y, 1)
+            return value, gradient
+
+        units = self.space.units(free.device)
+        solution = minimise(
+            objective,
+            free,
+            root @ root.mT,
+            units=units,
+            limits=self.space.limits(free.device),
+            tolerance=self.likelihood.tolerance,
+            at_start=(value, gradient) if isinstance(self.likelihood, DT) else None,
+            on_iteration=on_iteration,
+        )
+        codes = [_STATUS_OF[Outcome(i)] for i in range(len(_STATUS_OF))]
+        status = torch.tensor(codes, device=free.device)[solution.outcome]
+        covariance = torch.full_like(root, torch.nan)
+        if std_errors:
+            covariance = self._covariance(solution, self._hessian(solution, root, units), units)
+            unknown = covariance.isnan().flatten(1).any(-1)
+            status = status.masked_fill(unknown & (status == Status.CONVERGED), Status.SINGULAR)
+        theta = self.space.to_natural(solution.x)
+        return Estimates(
+            theta, covariance, -solution.value, status, solution.escaping, solution.n_evaluations
+        )
+
+    def _loss(
+        self, likelihood: Likelihood, free: Tensor, y: Tensor, order: int
+    ) -> tuple[Tensor, ...]:
+        found = derivatives(
+            likelihood,
+            self.model,
+            free,
+            y,
+            order,
+            to_theta=self.space.to_natural,
+            chunk_size=self.chunk_size,
+        )
+        return tuple(-tensor for tensor in found)
+
+    def _start(self) -> Tensor:
+        """Moment estimates for DT; for a dearer likelihood, DT's estimates where it has any."""
+        (moments,) = map_chunks(
+            lambda rows: (self.model.start(self.y[rows]),),
+            len(self.y),
+            self.chunk_size or DT().rows_per_chunk(self.model, self.y.device),
+        )
+        if isinstance(self.likelihood, DT):
+            return moments
+        first = Problem(DT(), self.model, self.y, self.chunk_size).solve(moments, std_errors=False)
+        return torch.where((first.status == Status.CONVERGED)[:, None], first.theta, moments)
+
+    def _hessian(self, solution: Solution, root: Tensor, units: Tensor) -> Tensor:
+        if isinstance(self.likelihood, DT):
+            return self._loss(self.likelihood, solution.x, self.y, 2)[2]
+        # Differences along the axes of DT's curvature stay accurate when covariates are nearly
+        # collinear, and use the likelihood's fast first-order path.
+        moves = root * (_DIFFERENCE / (root.abs() / units[:, None]).amax(1, True).clamp(min=1))
+        changes = [
+            self._loss(self.likelihood, solution.x + move, self.y, 1)[1] - solution.gradient
+            for move in moves.unbind(-1)
+        ]
+        inverse = torch.linalg.inv_ex(moves)[0]
+        along_axes = moves.mT @ torch.stack(changes, dim=-1)
+        return inverse.mT @ (0.5 * (along_axes + along_axes.mT)) @ inverse
+
+    def _covariance(self, solution: Solution, hessian: Tensor, units: Tensor) -> Tensor:
+        """The inverse observed information on the natural scale, with runaways held fixed."""
+        held = solution.escaping[:, None, :] | solution.escaping[:, :, None]
+        identity = torch.eye(len(units), dtype=units.dtype, device=units.device)
+        root = inverse_root(torch.where(held, identity, hessian)).masked_fill(held, 0.0)
+        settled = (solution.outcome == Outcome.MINIMUM) | (solution.outcome == Outcome.RUNAWAY)
+        usable = settled & (root.norm(dim=-1) < _FLAT * units).all(-1)
+        root = self.space.jacobian(solution.x) @ root
+        return (root @ root.mT).masked_fill(held | ~usable[:, None, None], torch.nan)

@@ -1,0 +1,32 @@
+"""Batches of small symmetric matrices, in which a bad one spoils only its own result."""
+
+import torch
+from torch import Tensor
+
+
+def _equilibrate(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """A matrix with ±1 on its diagonal, and the scale (..., p) that restores the original."""
+    scale = matrix.diagonal(dim1=-2, dim2=-1).abs().sqrt()
+    scale = torch.where((scale > 0) & scale.isfinite(), scale, 1.0)
+    scaled = matrix / scale[..., None] / scale[..., None, :]
+    return 0.5 * (scaled + scaled.mT), scale
+
+
+def _identity(matrix: Tensor) -> Tensor:
+    return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+
+
+def inverse_root(matrix: Tensor) -> Tensor:
+    """R with R R′ = matrix⁻¹; NaN where the matrix is not positive definite."""
+    scaled, scale = _equilibrate(matrix)
+    factor, failure = torch.linalg.cholesky_ex(scaled)
+    root = torch.linalg.solve_triangular(factor.mT, _identity(matrix), upper=True)
+    return (root / scale[..., None]).masked_fill(failure[..., None, None] > 0, torch.nan)
+
+
+def absolute_inverse_root(matrix: Tensor) -> Tensor:
+    """Like `inverse_root` with every eigenvalue made positive, so it is always finite."""
+    scaled, scale = _equilibrate(matrix)
+    usable = scaled.isfinite().flatten(-2).all(-1)[..., None, None]
+    values, vectors = torch.linalg.eigh(torch.where(usable, scaled, _identity(matrix)))
+    return vectors * values.abs().clamp(min=1e-13).rsqrt()[..., None, :] / scale[..., None]
