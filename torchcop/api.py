@@ -3,31 +3,46 @@
 from torchcop.correlations.ar1 import AR1
 from torchcop.correlations.exchangeable import Exchangeable
 from torchcop.errors import InputError
+from torchcop.hierarchical import simulate_hierarchical
 from torchcop.inference.diagnose import diagnose
+from torchcop.inference.enumeration import exact_kappa
 from torchcop.inference.fit import Fit, fit
 from torchcop.inference.kappa import Kappa, kappa
 from torchcop.inference.status import Status
 from torchcop.likelihoods.dt import DT
 from torchcop.likelihoods.evaluation import log_likelihood, monte_carlo_error
+from torchcop.margins.beta_binomial import BetaBinomial
+from torchcop.margins.binomial import Binomial
+from torchcop.margins.gamma import Gamma
+from torchcop.margins.gaussian import Gaussian
 from torchcop.margins.negative_binomial import NegativeBinomial
 from torchcop.margins.poisson import Poisson
+from torchcop.margins.zero_inflated import ZeroInflatedNegativeBinomial, ZeroInflatedPoisson
 from torchcop.model import CopulaModel, simulate
 
 __all__ = [
     "AR1",
     "DT",
+    "BetaBinomial",
+    "Binomial",
     "CopulaModel",
     "Exchangeable",
     "Fit",
+    "Gamma",
+    "Gaussian",
     "InputError",
     "Kappa",
     "NegativeBinomial",
     "Poisson",
     "Status",
+    "ZeroInflatedNegativeBinomial",
+    "ZeroInflatedPoisson",
     "diagnose",
+    "exact_kappa",
     "fit",
     "kappa",
     "log_likelihood",
     "monte_carlo_error",
     "simulate",
+    "simulate_hierarchical",
 ]

@@ -94,14 +94,18 @@ class Margin(Movable, ABC):
         return part
 
     def _mean(self, coefficients: Tensor) -> Tensor:
-        scale = self.link.constraint
+        predictor = self._predictor(coefficients)
+        return coefficients if predictor is None else self.link.constraint.to_natural(predictor)
+
+    def _predictor(self, coefficients: Tensor) -> Tensor | None:
+        """None where the mean is itself the parameter."""
         if self.covariates is not None:
             predictor = coefficients @ self.covariates.T
         elif self.offset is not None:
-            predictor = scale.to_free(coefficients)
+            predictor = self.link.constraint.to_free(coefficients)
         else:
-            return coefficients
-        return scale.to_natural(predictor if self.offset is None else predictor + self.offset)
+            return None
+        return predictor if self.offset is None else predictor + self.offset
 
     def _start_mean(self, y: Tensor) -> Tensor:
         response, weight = self._response(y)

@@ -29,10 +29,6 @@ def stirling_error(x: Tensor) -> Tensor:
     small = x < _STIRLING_SHIFT
     low = torch.where(small, x, 1.0)
     shifted = torch.where(small, low + _STIRLING_SHIFT, x)
-    inverse_square = shifted**-2
-    series = inverse_square * _STIRLING_SERIES[-1]
-    for coefficient in reversed(_STIRLING_SERIES[1:-1]):
-        series = (series + coefficient) * inverse_square
     # (x + 1)...(x + 10), in pairs that share x(x + 11)
     base = low * (low + 11)
     rising = (base + 10) * (base + 18) * (base + 24) * (base + 28) * (base + 30)
@@ -42,7 +38,16 @@ def stirling_error(x: Tensor) -> Tensor:
         - torch.log(rising)
         - _STIRLING_SHIFT
     )
-    return (series + _STIRLING_SERIES[0]) / shifted + torch.where(small, unshift, 0.0)
+    return stirling_series(shifted) + torch.where(small, unshift, 0.0)
+
+
+def stirling_series(x: Tensor) -> Tensor:
+    """`stirling_error` for x ≥ 10."""
+    inverse_square = x**-2
+    series = inverse_square * _STIRLING_SERIES[-1]
+    for coefficient in reversed(_STIRLING_SERIES[1:-1]):
+        series = (series + coefficient) * inverse_square
+    return (series + _STIRLING_SERIES[0]) / x
 
 
 def _deviance(x: Tensor, mean: Tensor, excess: Tensor) -> Tensor:

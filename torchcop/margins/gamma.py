@@ -1,0 +1,86 @@
+"""The gamma margin."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchcop.errors import InputError
+from torchcop.margins.margin import Margin
+from torchcop.numerics import host, normal
+from torchcop.numerics.devices import map_chunks, rows_per_chunk
+from torchcop.numerics.inputs import refuse
+from torchcop.numerics.parameters import Parameter, Positive
+from torchcop.numerics.special import log_gamma_tail, log_poisson_term
+
+_TAIL_COST = 64  # elements that one tail's quadrature puts in a working tensor
+_POWER_LAW_BELOW = -37.0  # the log x under which P(G < x) = x^k / Γ(k + 1) to rounding
+_LAST_STEP = 1e-7  # in normal scores; Newton's method then errs by about its square
+_MAX_STEPS = 60
+
+
+class Gamma(Margin):
+    """Positive values with mean mu and variance mu² / k."""
+
+    discrete = False
+    mean_name = "mu"
+    shape_parameters = (Parameter("k", Positive()),)
+
+    def check(self, y: Tensor) -> None:
+        bad = (y <= 0) | y.isinf()
+        refuse(bad, y, "y", "a gamma value is a finite number above 0, or NaN if missing")
+
+    def scores(self, theta: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        mu, k = self.local(theta)
+        x = y * (k / mu)
+        z, log_density = _by_chunk(_score_and_log_density, k.expand_as(x), x)
+        return z, log_density - y.log()
+
+    @torch.no_grad()
+    def quantile(self, theta: Tensor, z: Tensor) -> Tensor:
+        mu, k = self.local(theta)
+        (x,) = _by_chunk(lambda k, z: (_invert(k, z),), *torch.broadcast_tensors(k, z))
+        return x * (mu / k)
+
+    def _start_shape(self, y: Tensor, mean: Tensor) -> list[Tensor]:
+        # Thom's approximation to the maximum likelihood estimate
+        ratio = y / mean
+        spread = (ratio - 1 - ratio.log()).mean(-1).clamp(min=1e-15)
+        return [(1 + torch.sqrt(1 + spread * (4 / 3))) / (4 * spread)]
+
+
+def _by_chunk(
+    work: Callable[[Tensor, Tensor], tuple[Tensor, ...]], k: Tensor, values: Tensor
+) -> tuple[Tensor, ...]:
+    shape, k, values = values.shape, k.flatten(), values.flatten()
+    size = rows_per_chunk(_TAIL_COST, values.device)
+    found = map_chunks(lambda rows: work(k[rows], values[rows]), len(values), size)
+    return tuple(part.view(shape) for part in found)
+
+
+def _score_and_log_density(k: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+    """For G ~ Gamma(k, 1): Φ⁻¹{P(G < x)}, and the log density of log G at log x."""
+    upper = x >= k
+    log_tail = log_gamma_tail(k, x, upper)
+    z = normal.score_from_tails(log_tail, normal.log1mexp(log_tail))
+    return torch.where(upper, -z, z), log_poisson_term(k, x) + k.log()
+
+
+def _invert(k: Tensor, z: Tensor) -> Tensor:
+    """Newton's method in log x. Each element stops alone, so its neighbours do not change it."""
+    log_least = (normal.log_cdf(z) + torch.lgamma(k + 1)) / k
+    wilson_hilferty = k * (1 - 1 / (9 * k) + z / (3 * k.sqrt())) ** 3
+    x = torch.maximum(log_least.exp(), wilson_hilferty)
+    active = x.log() > _POWER_LAW_BELOW
+    for _ in range(_MAX_STEPS):
+        if not host.any_true(active):
+            return x
+        at = active.nonzero(as_tuple=True)
+        reached, log_density = _score_and_log_density(k[at], x[at])
+        miss = z[at] - reached
+        step = miss * torch.exp(normal.log_density(reached) - log_density)
+        x[at] *= step.clamp(max=1.0).exp()
+        active[at] = (miss.abs() > _LAST_STEP) & (step.abs() > 1e-15)
+    raise InputError(
+        f"Gamma values with k = {k[active][0]:.3g} cannot be drawn accurately: raise k."
+    )

@@ -1,0 +1,97 @@
+"""What the margins for successes in a known number of trials share."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from torchcop.errors import InputError
+from torchcop.margins.discrete import MAX_COUNT, DiscreteMargin, Masses, masses_from_tail
+from torchcop.margins.links import LOGIT
+from torchcop.numerics import host
+from torchcop.numerics.inputs import as_float64, refuse
+from torchcop.numerics.special import log_binomial_term
+
+
+class TrialsMargin(DiscreteMargin):
+    """`trials` is one number or one per observation. `local` gives trials, p, 1 - p and shapes.
+
+    A family is symmetric in successes and failures, so it supplies its upper tail alone.
+    """
+
+    mean_name = "p"
+    link = LOGIT
+    max_trials: ClassVar[float] = MAX_COUNT
+
+    def __init__(
+        self,
+        covariates: Any = None,
+        *,
+        offset: Any = None,
+        names: Sequence[str] | None = None,
+        trials: Any = 1,
+    ) -> None:
+        super().__init__(covariates, offset=offset, names=names)
+        trials = as_float64(trials, "trials").detach().cpu()
+        allowed = (trials >= 1) & (trials <= self.max_trials) & (trials.frac() == 0)
+        refuse(~allowed, trials, "trials", f"give a whole number from 1 to {self.max_trials:g}")
+        if trials.dim() > 0:
+            self._per_observation(trials, "trials", dim=1)
+        trials = trials.reshape(-1)
+        self.trials = trials[:1] if bool((trials == trials[0]).all()) else trials
+
+    @abstractmethod
+    def _log_at_and_above(self, y: Tensor, *local: Tensor) -> tuple[Tensor, Tensor]:
+        """log P(Y = y) and log P(Y > y), for counts that `_mirrored` has put on the upper side."""
+
+    def _mirrored(self, y: Tensor, *local: Tensor) -> Tensor:
+        """Where to count failures, because the tail below y is the one to compute."""
+        trials, p, q = local[:3]
+        return y * q < (trials - y) * p
+
+    def check(self, y: Tensor) -> None:
+        super().check(y)
+        excess = y > self.trials
+        if host.any_true(excess):
+            position = tuple(excess.nonzero()[0].tolist())
+            raise InputError(
+                f"y{list(position)} = {y[position]:.0f} is above its number of trials, "
+                f"{self.trials.expand_as(y)[position]:.0f}: correct the count or set trials."
+            )
+
+    def local(self, theta: Tensor) -> tuple[Tensor, ...]:
+        p, *shapes = super().local(theta)
+        # 1 - p would lose its digits as the predictor grows.
+        predictor = self._predictor(theta[:, : theta.shape[1] - len(shapes)])
+        q = 1 - p if predictor is None else torch.sigmoid(-predictor)
+        return self.trials[None], p, q, *shapes
+
+    def _last_count(self, *local: Tensor) -> Tensor:
+        return local[0]
+
+    def _response(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        return y / self.trials, self.trials.expand(y.shape[-1])
+
+    def _log_masses(self, y: Tensor, *local: Tensor) -> Masses:
+        trials, p, q, *shapes = local
+        mirror = self._mirrored(y, *local)
+        y = torch.where(mirror, trials - y, y)
+        p, q = torch.where(mirror, q, p), torch.where(mirror, p, q)
+        log_at, log_tail = self._log_at_and_above(y, trials, p, q, *shapes)
+        below, _, above = masses_from_tail(y, log_at, log_tail, torch.ones_like(mirror))
+        return torch.where(mirror, above, below), log_at, torch.where(mirror, below, above)
+
+
+def log_share(p: Tensor, q: Tensor) -> Tensor:
+    """log p, given q = 1 - p too."""
+    large = q < 0.5
+    return torch.where(large, torch.log1p(-torch.where(large, q, 0.0)), torch.log(p))
+
+
+def log_binomial_mass(y: Tensor, trials: Tensor, p: Tensor, q: Tensor) -> Tensor:
+    failures = trials - y
+    inside = log_binomial_term(y.clamp(min=1), failures.clamp(min=1), p, q)
+    at_end = trials * log_share(torch.where(y > 0, p, q), torch.where(y > 0, q, p))
+    return torch.where((y > 0) & (failures > 0), inside, at_end)
