@@ -1,0 +1,19 @@
+# @package _global_
+# DT and CE against the true likelihood, over count level and dependence. Each of the paper's
+# models gets a run folder of its own under hydra.run.dir; model=NAME runs just one.
+defaults:
+  - /grid: atlas_${model}
+  - override /study: performance
+
+n_datasets: 400
+methods: [dt, ce, exact]
+study:
+  include_boundary: true  # with small counts, the estimate of k is often infinite
+
+hydra:
+  mode: MULTIRUN
+  sweep:
+    subdir: ${hydra.runtime.choices.model}
+  sweeper:
+    params:
+      model: anova_poisson,ar1_negbin

@@ -1,0 +1,2 @@
+name: likelihood_ratio
+include_boundary: false  # true also summarises the fits whose maximum is on the edge of the range
