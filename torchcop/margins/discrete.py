@@ -99,7 +99,7 @@ class DiscreteMargin(Margin):
     def quantile(self, theta: Tensor, z: Tensor) -> Tensor:
         local = self.local(theta)
         u = 0.5 * torch.erfc(z * (-1 / normal.SQRT2))
-        laws = torch.broadcast_shapes(*(part.shape for part in local))
+        laws = torch.broadcast_tensors(*local)[0].shape  # broadcast_shapes imports sympy
         longest = min(_LONGEST_TABLE, _DIRECT_COST * max(1, z.numel() // laws.numel()))
         length = 32
         while True:
