@@ -1,8 +1,8 @@
 # @package _global_
 # DT and CE against the true likelihood, over count level and dependence. Each of the paper's
-# models gets a run folder of its own under hydra.run.dir; model=NAME runs just one.
+# models gets a run folder of its own under hydra.run.dir; atlas=NAME runs just one.
 defaults:
-  - /grid: atlas_${model}
+  - /atlas: anova_poisson
   - override /study: performance
 
 n_datasets: 400
@@ -13,7 +13,7 @@ study:
 hydra:
   mode: MULTIRUN
   sweep:
-    subdir: ${hydra.runtime.choices.model}
+    subdir: ${hydra.runtime.choices.atlas}
   sweeper:
     params:
-      model: anova_poisson,ar1_negbin
+      atlas: anova_poisson,ar1_negbin

@@ -48,7 +48,7 @@ def test_hierarchical_data_look_less_dependent_than_their_latent_field(tmp_path)
 @pytest.fixture(scope="module")
 def atlas(tmp_path_factory):
     folder = tmp_path_factory.mktemp("atlas")
-    small = ["model=ar1_negbin", "model.n=30", "grid.mu=[1]", "grid.rho=[0.6]", "n_datasets=12"]
+    small = ["atlas=ar1_negbin", "model.n=30", "grid.mu=[1]", "grid.rho=[0.6]", "n_datasets=12"]
     assert launch(folder, "+experiment=atlas", "methods=[dt,exact]", *small) == 0
     return load_run(folder / "ar1_negbin")
 
