@@ -1,7 +1,12 @@
 """The public names. Each is kept in every later release, so add few."""
 
 from torchcop.correlations.ar1 import AR1
+from torchcop.correlations.arma import ARMA
+from torchcop.correlations.car import CAR
 from torchcop.correlations.exchangeable import Exchangeable
+from torchcop.correlations.independence import Independence
+from torchcop.correlations.matern import Matern
+from torchcop.correlations.unstructured import Unstructured
 from torchcop.errors import InputError
 from torchcop.hierarchical import simulate_hierarchical
 from torchcop.inference.diagnose import diagnose
@@ -22,6 +27,8 @@ from torchcop.model import CopulaModel, simulate
 
 __all__ = [
     "AR1",
+    "ARMA",
+    "CAR",
     "DT",
     "BetaBinomial",
     "Binomial",
@@ -30,11 +37,14 @@ __all__ = [
     "Fit",
     "Gamma",
     "Gaussian",
+    "Independence",
     "InputError",
     "Kappa",
+    "Matern",
     "NegativeBinomial",
     "Poisson",
     "Status",
+    "Unstructured",
     "ZeroInflatedNegativeBinomial",
     "ZeroInflatedPoisson",
     "diagnose",

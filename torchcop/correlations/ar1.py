@@ -4,7 +4,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchcop.correlations.factor import Factor
 from torchcop.correlations.series import Series
+from torchcop.correlations.state_space import StateSpaceFactor
 from torchcop.numerics.parameters import Interval, Parameter
 from torchcop.numerics.scan import linear_recurrence
 
@@ -36,6 +38,10 @@ class AR1(Series):
     def steps(self, theta: Tensor) -> Tensor:
         """Each observation's correlation with the one before it in series order: (B or 1, n)."""
         return self._powers(theta).index_select(1, self._gap_index)
+
+    def factor(self, theta: Tensor, noise: Tensor | None = None) -> Factor:
+        onward = self.steps(theta).roll(-1, 1)[..., None, None]
+        return StateSpaceFactor(self.schedule, onward, onward, noise)
 
     def log_det(self, theta: Tensor) -> Tensor:
         by_gap = torch.log1p(-self._powers(theta).square())

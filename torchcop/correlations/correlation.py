@@ -6,6 +6,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from torchcop.correlations.factor import Factor
+from torchcop.correlations.schedule import Schedule
 from torchcop.numerics.devices import Movable
 from torchcop.numerics.parameters import Parameter
 
@@ -17,14 +19,19 @@ class Correlation(Movable, ABC):
     """A correlation matrix Ω(θ) over n observations, which fall into independent blocks.
 
     In the methods, `theta` is this structure's parameters, (B or 1, d). Observations are always
-    in the user's order.
+    in the user's order. `log_det`, `quadratic` and `colour` follow from `factor`; a structure with
+    closed forms overrides them.
     """
 
     parameters: tuple[Parameter, ...]
 
-    def _set_blocks(self, blocks: Tensor) -> None:
-        """`blocks` numbers each observation's block 0, 1, ..., with none left empty."""
+    def _set_blocks(self, blocks: Tensor, order: Tensor | None = None) -> None:
+        """`blocks` numbers each observation's block 0, 1, ..., with none left empty.
+
+        `order` lists the observations by block, earliest first; by default, as the rows come.
+        """
         self.blocks = blocks
+        self.schedule = Schedule(blocks, blocks.argsort(stable=True) if order is None else order)
         self.block_sizes = torch.bincount(blocks)
         self.n_observations = len(blocks)
         self.n_blocks = len(self.block_sizes)
@@ -34,16 +41,20 @@ class Correlation(Movable, ABC):
             self._membership = (torch.arange(self.n_blocks)[:, None] == blocks).double()
 
     @abstractmethod
+    def factor(self, theta: Tensor, noise: Tensor | None = None) -> Factor:
+        """The Cholesky factor of Ω, with `noise` (B, n) added to its diagonal."""
+
     def log_det(self, theta: Tensor) -> Tensor:
         """log |Ω| of each block: (B or 1, n_blocks)."""
+        return 2 * self.sum_by_block(self.factor(theta).scale.log()[..., None])[..., 0]
 
-    @abstractmethod
     def quadratic(self, theta: Tensor, z: Tensor) -> Tensor:
         """z′(Ω⁻¹ - I)z of each block, for S vectors a dataset: (B, n, S) to (B, n_blocks, S)."""
+        return self.sum_by_block(self.factor(theta).whiten(z).square() - z.square())
 
-    @abstractmethod
     def colour(self, theta: Tensor, white: Tensor) -> Tensor:
         """Independent standard normals (B, n) as normals with correlation Ω."""
+        return self.factor(theta).colour(white)
 
     @abstractmethod
     def start(self, z: Tensor) -> Tensor:
@@ -64,6 +75,12 @@ class Correlation(Movable, ABC):
     def log_copula(self, theta: Tensor, z: Tensor) -> Tensor:
         """The log copula density of each block: (B, n, S) to (B, n_blocks, S)."""
         return -0.5 * (self.quadratic(theta, z) + self.log_det(theta)[..., None])
+
+    def _log_copula_by_factor(self, theta: Tensor, z: Tensor) -> Tensor:
+        """`log_copula` from one factorisation, where `quadratic` and `log_det` would make two."""
+        factor = self.factor(theta)
+        squares = 0.5 * (z.square() - factor.whiten(z).square())
+        return self.sum_by_block(squares - factor.scale.log()[..., None])
 
     def sum_by_block(self, values: Tensor) -> Tensor:
         """(B, n, S) to (B, n_blocks, S)."""

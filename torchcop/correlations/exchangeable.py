@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from torchcop.correlations.correlation import Correlation
+from torchcop.correlations.factor import Factor
+from torchcop.correlations.state_space import StateSpaceFactor
 from torchcop.numerics.inputs import number_labels
 from torchcop.numerics.parameters import Interval, Parameter
 
@@ -21,6 +23,10 @@ class Exchangeable(Correlation):
         self._set_blocks(number_labels(groups, "groups"))
         self._lowest = -1 / max(1, self.largest_block - 1)
         self.parameters = (Parameter("omega", Interval(self._lowest, 1.0)),)
+
+    def factor(self, theta: Tensor, noise: Tensor | None = None) -> Factor:
+        loading = theta[..., None, None].expand(-1, self.n_observations, 1, 1)
+        return StateSpaceFactor(self.schedule, torch.ones_like(loading), loading, noise)
 
     def log_det(self, theta: Tensor) -> Tensor:
         others = self.block_sizes - 1

@@ -32,10 +32,10 @@ class Series(Correlation):
         self._place(times.long(), blocks)
 
     def _place(self, times: Tensor, blocks: Tensor) -> None:
-        self._set_blocks(blocks)
         self.times = times
         order = times.argsort(stable=True)
         order = order[blocks[order].argsort(stable=True)]
+        self._set_blocks(blocks, order)
         continues = blocks[order].diff(prepend=torch.tensor([-1])) == 0
         self.gaps = times[order].diff(prepend=times[:1]) * continues
         repeated = torch.zeros_like(continues).index_put((order,), continues & (self.gaps == 0))

@@ -1,0 +1,148 @@
+"""Correlations whose blocks are stored as full matrices."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchcop.correlations.correlation import Correlation
+from torchcop.correlations.factor import Factor, Walk
+from torchcop.errors import InputError
+
+MAX_DENSE = 2000  # observations in one matrix: work grows with the cube of their number
+
+
+def check_dense_size(n: int, structure: str) -> None:
+    if n > MAX_DENSE:
+        raise InputError(
+            f"{structure} needs a dense matrix, which is limited to {MAX_DENSE} observations, "
+            f"and there are {n}. Merge nearby ones, or fit regions apart."
+        )
+
+
+class Dense(Correlation):
+    """A structure gives `matrices`, and the rest follows from their Cholesky factors."""
+
+    @abstractmethod
+    def matrices(self, theta: Tensor) -> Tensor:
+        """Each block's Ω, filled out by the identity to the largest: (B or 1, n_blocks, m, m).
+
+        Axis 1 may have length 1 if all blocks are alike.
+        """
+
+    @property
+    def cost(self) -> int:
+        return self.n_blocks * self.largest_block**2
+
+    def factor(self, theta: Tensor, noise: Tensor | None = None) -> Factor:
+        return DenseFactor(self, self.matrices(theta), noise)
+
+    def log_copula(self, theta: Tensor, z: Tensor) -> Tensor:
+        return self._log_copula_by_factor(theta, z)
+
+    def _likeliest(self, candidates: Tensor, z: Tensor) -> Tensor:
+        """The row of `candidates` under which each dataset's scores are likeliest."""
+        fits = [self.log_copula(theta[None], z[..., None]).sum((1, 2)) for theta in candidates]
+        return candidates[torch.stack(fits).nan_to_num(-torch.inf).argmax(0)]
+
+
+class DenseFactor(Factor):
+    """A matrix that is not positive definite gives NaN in its own dataset."""
+
+    def __init__(self, correlation: Correlation, matrices: Tensor, noise: Tensor | None) -> None:
+        self._schedule = correlation.schedule
+        self._shape = correlation.n_blocks, correlation.largest_block
+        self._slots = correlation.blocks * correlation.largest_block + self._schedule.ranks
+        if noise is not None:
+            matrices = matrices + torch.diag_embed(self._spread(noise[..., None])[..., 0])
+        lower, failed = torch.linalg.cholesky_ex(matrices)
+        self._lower = lower * torch.where(failed == 0, 1.0, torch.nan)[..., None, None]
+        diagonal = self._lower.diagonal(dim1=-2, dim2=-1).expand(-1, *self._shape)
+        self.scale = self._collect(diagonal[..., None])[..., 0]
+
+    def _spread(self, values: Tensor) -> Tensor:
+        """(B, n, S) to (B, n_blocks, m, S), filled out by zeros."""
+        if self._shape[0] == 1:
+            return values[:, None]
+        padded = values.new_zeros(len(values), math.prod(self._shape), values.shape[2])
+        slots = self._slots[:, None].expand_as(values)
+        return padded.scatter_add(1, slots, values).unflatten(1, self._shape)
+
+    def _collect(self, padded: Tensor) -> Tensor:
+        return padded.flatten(1, 2).index_select(1, self._slots)
+
+    def _apply(self, operation: Callable[[Tensor, Tensor], Tensor], values: Tensor) -> Tensor:
+        """Datasets and blocks that share a factor become its columns, so it is never copied."""
+        padded = self._spread(values)
+        shared = [axis for axis in (0, 1) if self._lower.shape[axis] == 1]
+        last = list(range(4 - len(shared), 4))
+        columns = padded.movedim(shared, last)
+        result = operation(self._lower.squeeze(shared), columns.flatten(3 - len(shared)))
+        return self._collect(result.reshape(columns.shape).movedim(last, shared))
+
+    def whiten(self, z: Tensor) -> Tensor:
+        return self._apply(_forward_solve, z)
+
+    def colour(self, white: Tensor) -> Tensor:
+        return self._apply(torch.matmul, white[..., None])[..., 0]
+
+    def solve(self, z: Tensor) -> Tensor:
+        def both_ways(lower: Tensor, columns: Tensor) -> Tensor:
+            half = _forward_solve(lower, columns)
+            return torch.linalg.solve_triangular(lower.mT, half, upper=True)
+
+        return self._apply(both_ways, z[..., None])[..., 0]
+
+    def walk(self) -> Walk:
+        lower = self._lower.expand(-1, self._shape[0], -1, -1)
+        return _DenseWalk(lower.index_select(1, self._schedule.largest_first))
+
+
+def _forward_solve(lower: Tensor, columns: Tensor) -> Tensor:
+    return torch.linalg.solve_triangular(lower, columns, upper=False)
+
+
+class _DenseWalk(Walk):
+    """Steps come in panels. Each step updates its panel's means; each panel, all later ones."""
+
+    def __init__(self, lower: Tensor) -> None:
+        size = lower.shape[-1]
+        self._panels = iter(lower.split(max(8, math.isqrt(size)), dim=-1))
+        self._later = torch.zeros_like(lower[..., :1])
+        self._open_panel()
+
+    def _open_panel(self) -> None:
+        panel = next(self._panels)[:, : self._later.shape[1], -self._later.shape[2] :]
+        sizes = [panel.shape[-1], panel.shape[-2] - panel.shape[-1]]
+        square, self._below = panel.split(sizes, dim=2)
+        self._columns = square.split(1, dim=-1)
+        self._near, self._later = self._later.split(sizes, dim=2)
+        self._whites: list[Tensor] = []
+
+    @property
+    def mean(self) -> Tensor:
+        return self._near[:, :, 0]
+
+    def advance(self, white: Tensor) -> None:
+        width, column = white.shape[1], self._columns[len(self._whites)]
+        self._whites.append(white)
+        done = len(self._whites)
+        if done < len(self._columns):
+            self._near = torch.addcmul(
+                self._near[:, :width, 1:], column[:, :width, done:], white[:, :, None]
+            )
+            return
+        whites = torch.stack([earlier[:, :width] for earlier in self._whites], dim=2)
+        self._later = self._later[:, :width] + self._below[:, :width] @ whites
+        self._open_panel()
+
+    def resample(self, ancestors: Tensor) -> None:
+        width = ancestors.shape[1]
+        self._whites = [white[:, :width].gather(-1, ancestors) for white in self._whites]
+        self._near, self._later = (
+            means if means.shape[-1] == 1 else means[:, :width].take_along_dim(index, dim=-1)
+            for index in [ancestors[:, :, None]]
+            for means in (self._near, self._later)
+        )

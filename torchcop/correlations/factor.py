@@ -1,0 +1,50 @@
+"""The Cholesky factor of a correlation matrix, however it is stored."""
+
+from abc import ABC, abstractmethod
+
+from torch import Tensor
+
+
+class Walk(ABC):
+    """S paths of Z = Le for each dataset, built one step of the schedule at a time.
+
+    Tensors are (B, blocks in the step, S), or broadcast to that.
+    """
+
+    @property
+    @abstractmethod
+    def mean(self) -> Tensor:
+        """Of this step's Z, given the path so far."""
+
+    @abstractmethod
+    def advance(self, white: Tensor) -> None:
+        """Go to the next step, given this step's e in the blocks that have a next step."""
+
+    @abstractmethod
+    def resample(self, ancestors: Tensor) -> None:
+        """Replace each path by the one that `ancestors` names."""
+
+
+class Factor(ABC):
+    """L with LL′ = Ω + diag(noise), triangular in the schedule's order.
+
+    Arguments and results are in the user's order.
+    """
+
+    scale: Tensor  # the diagonal of L, which is each conditional standard deviation: (B or 1, n)
+
+    @abstractmethod
+    def whiten(self, z: Tensor) -> Tensor:
+        """L⁻¹z for S vectors a dataset: (B, n, S)."""
+
+    @abstractmethod
+    def colour(self, white: Tensor) -> Tensor:
+        """Le: (B, n)."""
+
+    @abstractmethod
+    def solve(self, z: Tensor) -> Tensor:
+        """(LL′)⁻¹z: (B, n)."""
+
+    @abstractmethod
+    def walk(self) -> Walk:
+        """Paths at their first step."""

@@ -1,0 +1,39 @@
+"""No correlation."""
+
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchcop.correlations.correlation import Correlation
+from torchcop.correlations.factor import Factor
+from torchcop.correlations.state_space import StateSpaceFactor
+from torchcop.numerics.inputs import check_whole
+
+
+class Independence(Correlation):
+    """Ω = I for `n` observations. It has no parameters."""
+
+    parameters = ()
+
+    def __init__(self, n: int) -> None:
+        self._set_blocks(torch.arange(check_whole(n, "n")))
+
+    def log_det(self, theta: Tensor) -> Tensor:
+        return theta.new_zeros(len(theta), self.n_blocks)
+
+    def quadratic(self, theta: Tensor, z: Tensor) -> Tensor:
+        return torch.zeros_like(z)
+
+    def colour(self, theta: Tensor, white: Tensor) -> Tensor:
+        return white
+
+    def factor(self, theta: Tensor, noise: Tensor | None = None) -> Factor:
+        nothing = theta.new_zeros(len(theta), self.n_observations, 1, 1)
+        return StateSpaceFactor(self.schedule, nothing, nothing, noise)
+
+    def start(self, z: Tensor) -> Tensor:
+        return z.new_zeros(len(z), 0)
+
+    def subset(self, keep: Tensor) -> Self:
+        return type(self)(len(keep))
