@@ -16,6 +16,7 @@ from torchcop.inference.kappa import Kappa, kappa
 from torchcop.inference.status import Status
 from torchcop.likelihoods.dt import DT
 from torchcop.likelihoods.evaluation import log_likelihood, monte_carlo_error
+from torchcop.likelihoods.ghk import GHK
 from torchcop.margins.beta_binomial import BetaBinomial
 from torchcop.margins.binomial import Binomial
 from torchcop.margins.gamma import Gamma
@@ -30,6 +31,7 @@ __all__ = [
     "ARMA",
     "CAR",
     "DT",
+    "GHK",
     "BetaBinomial",
     "Binomial",
     "CopulaModel",

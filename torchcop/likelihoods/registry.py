@@ -2,11 +2,13 @@
 
 from torchcop.errors import InputError
 from torchcop.likelihoods.dt import DT, Density
+from torchcop.likelihoods.ghk import GHK
 from torchcop.likelihoods.likelihood import Likelihood
 from torchcop.model import CopulaModel
 
 LIKELIHOODS: dict[str, type[Likelihood]] = {
     "dt": DT,
+    "ghk": GHK,
 }
 
 
