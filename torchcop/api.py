@@ -13,6 +13,8 @@ from torchcop.inference.diagnose import diagnose
 from torchcop.inference.enumeration import exact_kappa
 from torchcop.inference.fit import Fit, fit
 from torchcop.inference.kappa import Kappa, kappa
+from torchcop.inference.posterior import posterior
+from torchcop.inference.posterior_result import Posterior, PosteriorStatus
 from torchcop.inference.status import Status
 from torchcop.likelihoods.dt import DT
 from torchcop.likelihoods.evaluation import log_likelihood, monte_carlo_error
@@ -45,6 +47,8 @@ __all__ = [
     "Matern",
     "NegativeBinomial",
     "Poisson",
+    "Posterior",
+    "PosteriorStatus",
     "Status",
     "Unstructured",
     "ZeroInflatedNegativeBinomial",
@@ -55,6 +59,7 @@ __all__ = [
     "kappa",
     "log_likelihood",
     "monte_carlo_error",
+    "posterior",
     "simulate",
     "simulate_hierarchical",
 ]

@@ -1,0 +1,69 @@
+"""Draw from the posterior of every dataset in a batch."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchcop.inference import proposal
+from torchcop.inference.importance import Sample, Sampler, no_sample
+from torchcop.inference.posterior_density import PosteriorDensity
+from torchcop.inference.posterior_result import Posterior, PosteriorStatus
+from torchcop.inference.priors import Prior
+from torchcop.likelihoods.likelihood import Likelihood
+from torchcop.likelihoods.registry import likelihood_for
+from torchcop.model import CopulaModel
+from torchcop.numerics import streams
+from torchcop.numerics.inputs import check_whole
+
+FEWEST_DRAWS = 20
+
+
+@torch.no_grad()
+def posterior(
+    model: CopulaModel,
+    y: Any,
+    method: str | Likelihood = "dt",
+    prior: Any = None,
+    seed: int = 0,
+    *,
+    n_draws: int = 2000,
+    chunk_size: int | None = None,
+) -> Posterior:
+    """p(θ | y) ∝ exp{ℓ(θ; y)} p(θ) for each dataset of `y` (..., n). NaN is a missing value.
+
+    `prior` maps names to torch.distributions objects; the rest get weak defaults. A dataset has
+    converged when its draws are worth `n_draws` / 2 independent ones and Pareto k is low. They
+    depend on the seed and the dataset's values, not on its place or its neighbours.
+    """
+    likelihood = likelihood_for(model, method)
+    y = model.parse_data(y)
+    streams.check_seed(seed)
+    n_draws = check_whole(n_draws, "n_draws", minimum=FEWEST_DRAWS)
+    if chunk_size is not None:
+        check_whole(chunk_size, "chunk_size")
+    prior = Prior(model, likelihood, prior, y.device)
+    data = y.reshape(-1, y.shape[-1])
+    keys, n_dependence = _keys(data), sum(len(each.names) for each in model.correlation.parameters)
+
+    result = no_sample(data, n_draws, len(model.parameter_names), PosteriorStatus.NO_DATA)
+    numbers = torch.arange(len(data), device=y.device)
+    for rows, observed, complete in model.by_pattern(data) if len(data) else ():
+        density = PosteriorDensity(likelihood, prior, observed, complete, chunk_size)
+        mode, covariance, at_edge = density.laplace()
+        result.status[numbers[rows][at_edge]] = PosteriorStatus.BOUNDARY
+        inside = (~at_edge).nonzero()[:, 0]
+        sampler = Sampler(density, keys[rows], seed, n_draws, n_dependence, chunk_size)
+        found = sampler.run(proposal.around(mode[inside], covariance[inside], n_dependence), inside)
+        found = found._replace(draws=prior.space.to_natural(found.draws))
+        for whole, part in zip(result, found, strict=True):
+            whole[numbers[rows][inside]] = part
+    shaped = Sample(*(part.reshape((*y.shape[:-1], *part.shape[1:])) for part in result))
+    return Posterior(*shaped, model.parameter_names, likelihood.name, prior.descriptions)
+
+
+def _keys(y: Tensor) -> Tensor:
+    """A hash of each dataset, to choose its row of the random streams: (B, n) to (B,)."""
+    bits = (y.nan_to_num(torch.pi) + 0.0).view(torch.int64)  # NaN and zero have several codes
+    odd = streams.uniform(0, range(1), y.shape[-1], y.device).view(torch.int64) // 2 * 2 + 1
+    return ((bits ^ (bits >> 32)) * odd).sum(-1)

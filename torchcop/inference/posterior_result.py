@@ -1,0 +1,117 @@
+"""What `posterior` returns."""
+
+import numbers
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchcop.errors import InputError
+
+
+class PosteriorStatus(IntEnum):
+    CONVERGED = 0
+    FEW_DRAWS = 1
+    HEAVY_TAIL = 2
+    BOUNDARY = 3
+    NOT_FINITE = 4
+    NO_DATA = 5
+
+    @property
+    def explanation(self) -> str:
+        return _EXPLANATIONS[self]
+
+
+_EXPLANATIONS = {
+    PosteriorStatus.CONVERGED: "the sampler passed its checks",
+    PosteriorStatus.FEW_DRAWS: (
+        "the effective sample size is under half the number of draws, so the summaries are noisy"
+    ),
+    PosteriorStatus.HEAVY_TAIL: (
+        "Pareto k is too high, so the draws may miss part of the posterior; "
+        "try more draws or a firmer prior"
+    ),
+    PosteriorStatus.BOUNDARY: (
+        "the posterior piles up at the edge of a parameter's range and may not exist, as under DT "
+        "when all counts in each group agree; try the true likelihood or a prior that ends sooner"
+    ),
+    PosteriorStatus.NOT_FINITE: "the likelihood or the prior is not finite where the sampler looked",
+    PosteriorStatus.NO_DATA: "every observation is missing",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Posterior:
+    """Draws for each dataset. They are NaN from status BOUNDARY on."""
+
+    draws: Tensor  # (..., n_draws, p), of equal weight
+    ess: Tensor  # (...), the effective sample size of `draws`
+    pareto_k: Tensor
+    status: Tensor  # PosteriorStatus values
+    n_evaluations: Tensor  # proposals weighed, warm-up included
+    parameter_names: tuple[str, ...]
+    method: str
+    prior: dict[str, str]  # each parameter's, in words
+
+    def __repr__(self) -> str:
+        counts = self.status.flatten().bincount().tolist()
+        statuses = [f"{n} {PosteriorStatus(code).name}" for code, n in enumerate(counts) if n]
+        return (
+            f"<Posterior of {self.parameter_names} by {self.method}, "
+            f"{self.draws.shape[-2]} draws a dataset: {', '.join(statuses) or 'no datasets'}>"
+        )
+
+    @property
+    def converged(self) -> Tensor:
+        return self.status == PosteriorStatus.CONVERGED
+
+    @property
+    def mean(self) -> Tensor:
+        return self.draws.mean(-2)
+
+    @property
+    def std(self) -> Tensor:
+        return self.draws.std(-2)
+
+    def quantile(self, q: float) -> Tensor:
+        """(..., p), by linear interpolation."""
+        if not isinstance(q, numbers.Real) or not 0 <= q <= 1:
+            raise InputError(f"q = {q!r} is not allowed: it must be a number from 0 to 1.")
+        # torch.quantile refuses more than 2²⁴ elements.
+        n_draws = self.draws.shape[-2]
+        below, fraction = divmod(float(q) * (n_draws - 1), 1)
+        low, high = (self.draws.kthvalue(min(int(below) + i, n_draws), -2).values for i in (1, 2))
+        return torch.lerp(low, high, fraction)
+
+    def intervals(self, level: float = 0.95) -> Tensor:
+        """Equal-tailed credible intervals: (..., p, 2)."""
+        if not isinstance(level, numbers.Real) or not 0 < level < 1:
+            raise InputError(f"level = {level!r} is not allowed: it must lie between 0 and 1.")
+        return torch.stack([self.quantile((1 - level) / 2), self.quantile((1 + level) / 2)], dim=-1)
+
+    def to_arviz(self) -> Any:
+        """An InferenceData of one chain. Batch axes become `dataset`, `dataset_1`, ..."""
+        try:
+            import arviz
+            import xarray
+        except ImportError:
+            raise ImportError("to_arviz needs ArviZ: pip install 'torchcop[arviz]'") from None
+        batch = [f"dataset_{i}" if i else "dataset" for i in range(self.status.dim())]
+        draws = self.draws.movedim(-2, 0)[None].cpu().numpy()
+        axes = ["chain", "draw", *batch]
+        if clashes := [name for name in self.parameter_names if name in axes]:
+            raise InputError(
+                f"ArviZ keeps the name {clashes[0]!r} for an axis: rename the covariate."
+            )
+        coordinates = {axis: range(size) for axis, size in zip(axes, draws.shape, strict=False)}
+        variables = {name: (axes, draws[..., i]) for i, name in enumerate(self.parameter_names)}
+        checks = {
+            name: (batch, getattr(self, name).cpu().numpy())
+            for name in ("ess", "pareto_k", "status")
+        }
+        return arviz.InferenceData(
+            posterior=xarray.Dataset(variables, coordinates, {"method": self.method}),
+            sample_stats=xarray.Dataset(checks, {axis: coordinates[axis] for axis in batch}),
+        )
