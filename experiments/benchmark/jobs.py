@@ -1,0 +1,104 @@
+"""The table of jobs: what is fitted, against which peers, on how many datasets, to what target."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from experiments.benchmark.designs import Design, anova, series
+from experiments.benchmark.peers import Peer
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A one-core peer in a job. It takes the first `n_datasets` of the batch."""
+
+    peer: Peer
+    n_datasets: int
+    target: int | None = None
+    std_errors: bool = False  # whether the peer computes them, and so whether torchcop must
+    random: bool = False  # whether the peer's likelihood is a Monte Carlo estimate
+
+
+@dataclass(frozen=True)
+class Job:
+    title: str
+    design: Callable[[], Design]
+    method: str
+    n_datasets: int
+    entries: tuple[Entry, ...]
+    n_summed: int = 0  # datasets given to torch.optim.LBFGS
+
+
+def _scipy(task: str) -> Peer:
+    return Peer("SciPy loop", None, task)
+
+
+_GCMR = Peer("gcmr", "gcmr", "ghk")
+
+KAPPA = Job(
+    "κ̂, ANOVA-Poisson",
+    anova,
+    "dt",
+    10_000,
+    (
+        Entry(Peer("sklarsomega's bootstrap", "sklarsomega", "score"), 50, 1000),
+        Entry(_scipy("score"), 1000),
+    ),
+)
+
+FITS = {
+    "dt-anova": Job(
+        "DT fit, ANOVA-Poisson",
+        anova,
+        "dt",
+        10_000,
+        (Entry(Peer("sklarsomega", "sklarsomega", "dt"), 20, 1000), Entry(_scipy("dt"), 300)),
+        n_summed=1000,
+    ),
+    "dt-ar1": Job(
+        "DT fit, AR(1)-NB",
+        series,
+        "dt",
+        10_000,
+        (
+            Entry(Peer("gctsc", "gctsc", "dt"), 20, 500, std_errors=True),
+            Entry(_scipy("dt"), 300, 10),
+        ),
+        n_summed=1000,
+    ),
+    "ce-ar1": Job(
+        "CE fit, AR(1)-NB, 1,000 jitters",
+        series,
+        "ce",
+        1000,
+        (Entry(_scipy("ce"), 10, 15, random=True),),
+        n_summed=8,
+    ),
+    "exact-ar1": Job(
+        "`exact` fit, AR(1)-NB",
+        series,
+        "exact",
+        1000,
+        (
+            Entry(_GCMR, 4, 300, std_errors=True, random=True),
+            Entry(Peer("gctsc TMET", "gctsc", "tmet"), 3, 300, std_errors=True, random=True),
+            Entry(_scipy("exact"), 20),
+        ),
+        n_summed=20,
+    ),
+    "exact-anova": Job(
+        "`exact` fit, ANOVA-Poisson",
+        anova,
+        "exact",
+        1000,
+        (Entry(_GCMR, 6, 300, std_errors=True, random=True), Entry(_scipy("exact"), 200)),
+        n_summed=100,
+    ),
+    "ghk-ar1": Job(
+        "GHK fit, AR(1)-NB",
+        series,
+        "ghk",
+        100,
+        (Entry(_GCMR, 4, 10, std_errors=True, random=True), Entry(_scipy("ghk"), 4, random=True)),
+        n_summed=4,
+    ),
+}

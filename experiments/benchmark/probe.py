@@ -1,0 +1,33 @@
+"""One fit of the AR(1)-NB model in a fresh process. Prints its measurements as JSON.
+
+Arguments: device, method, datasets, series length, jitters.
+"""
+
+import json
+import sys
+
+import torch
+
+import torchcop as tc
+from experiments.benchmark.designs import series
+from experiments.benchmark.timing import timed
+
+
+def main(device: torch.device, name: str, n_datasets: int, length: int, n_jitters: int) -> None:
+    method = tc.CE(n_jitters=n_jitters) if name == "ce" else name
+    short, design = series(30), series(length)
+    tc.fit(short.model, short.simulate(2, device), name)
+    y = design.simulate(n_datasets, device)
+    seconds, fit = timed(lambda: tc.fit(design.model, y, method), device, patience=0.5)
+    measured = {
+        "seconds": seconds,
+        "converged": int(fit.converged.sum()),
+        "evaluations": float(fit.n_evaluations.double().mean()),
+    }
+    if device.type == "cuda":
+        measured["device_bytes"] = torch.cuda.max_memory_allocated(device)
+    print(json.dumps(measured))
+
+
+if __name__ == "__main__":
+    main(torch.device(sys.argv[1]), sys.argv[2], *map(int, sys.argv[3:]))

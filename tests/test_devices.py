@@ -1,0 +1,306 @@
+"""What can be shown about a GPU without one, and comparisons that run where there is one."""
+
+from collections import Counter
+from contextlib import contextmanager
+from functools import partial
+from itertools import cycle, pairwise
+from unittest import mock
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import torchcop as tc
+from torchcop.correlations import CORRELATIONS
+from torchcop.inference.kappa import simulate_derivatives
+from torchcop.likelihoods import LIKELIHOODS
+from torchcop.likelihoods.derivatives import derivatives
+from torchcop.margins import MARGINS
+from torchcop.numerics import devices, lbfgs
+
+aten = torch.ops.aten
+GPU = "cuda"
+MOST_WAITS = 8  # host synchronisations in one L-BFGS iteration
+N = 6
+GROUPS, TIMES = [0, 1, 0, 1, 1, 2], [3, 1, 2, 7, 8, 4]
+COVARIATES = [[1.0, t / 10] for t in TIMES]
+STRUCTURES = {
+    "independence": (N,),
+    "exchangeable": (GROUPS,),
+    "ar1": (TIMES,),
+    "arma": (TIMES, 1, 1),
+    "unstructured": ([0, 0, 0, 1, 1, 1],),
+    "matern": ([[t, g] for t, g in zip(TIMES, GROUPS, strict=True)],),
+    "car": ([[(i - 1) % N, (i + 1) % N] for i in range(N)],),
+}
+OPTIONS = {"ce": {"n_jitters": 32}, "ghk": {"n_draws": 32}}
+
+# A case is a margin, a correlation and a method.
+METHODS = [
+    ("poisson", structure, method)
+    for method in ("dt", "ce", "exact", "ghk")
+    if method in LIKELIHOODS
+    for structure in ("exchangeable", "ar1")
+]
+PARTS = [
+    (margin, structure, "dt")
+    for margin, structure in zip([*MARGINS, "regression"][1:], cycle(CORRELATIONS), strict=False)
+]
+every_method = pytest.mark.parametrize("case", METHODS, ids="-".join)
+every_case = pytest.mark.parametrize("case", METHODS + PARTS, ids="-".join)
+needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+
+
+def build(margin, structure, method, placement=None):
+    """A model, an ordinary θ for it, and the likelihood."""
+    if margin == "regression":
+        family = tc.NegativeBinomial(COVARIATES)
+    else:
+        family = MARGINS[margin](**({"trials": 9} if "binomial" in margin else {}))
+    model = tc.CopulaModel(family, CORRELATIONS[structure](*(placement or STRUCTURES[structure])))
+    theta = model.space.to_natural(torch.full((len(model.parameter_names),), 0.7).double())
+    return model, theta, LIKELIHOODS[method](**OPTIONS.get(method, {}))
+
+
+def paper_sized(case, n):
+    """`build` for n observations, in groups of three or in one series."""
+    return build(*case, [[i // 3 if case[1] == "exchangeable" else i for i in range(n)]])
+
+
+def differentiate(model, theta, likelihood, y, order):
+    return derivatives(likelihood, model.to(y.device), theta.expand(len(y), -1), y, order)
+
+
+class Tally(TorchDispatchMode):
+    """Counts the operators a GPU would launch, and those for which the host would wait."""
+
+    WAITING_TAGS = frozenset({torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape})
+    INDEXING = frozenset({aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_})
+    CHECKED_ON_HOST = frozenset({aten._linalg_check_errors, aten._linalg_eigh})
+
+    def __init__(self):
+        super().__init__()
+        self.counts = Counter()
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        if func.overloadpacket in self.INDEXING:
+            waits = any(index is not None and index.dtype == torch.bool for index in args[1])
+        else:
+            waits = func.overloadpacket in self.CHECKED_ON_HOST
+            waits |= not self.WAITING_TAGS.isdisjoint(func.tags)
+        self.counts.update(launches=int(not func.is_view), waits=int(waits))
+        return func(*args, **(kwargs or {}))
+
+
+@contextmanager
+def tally():
+    """Running counts, with chunks as large as a GPU's."""
+    mode = Tally()
+
+    def counted(name):  # on the CPU these read the values without reaching the dispatcher
+        plain = getattr(torch.Tensor, name)
+
+        def read(*args, **kwargs):
+            mode.counts.update(waits=1)
+            return plain(*args, **kwargs)
+
+        return read
+
+    readers = {name: counted(name) for name in ("tolist", "numpy", "cpu")}
+    with (
+        mock.patch.multiple(torch.Tensor, **readers),
+        mock.patch.object(devices, "_CPU_ELEMENTS", 2**30),
+        mode,
+    ):
+        yield mode.counts
+
+
+def iteration_costs(model, y, likelihood):
+    """The launches and waits of each L-BFGS iteration."""
+    marks = []
+    with tally() as counts:
+        watch = lambda *_: marks.append(counts.copy())  # noqa: E731
+        tc.fit(model, y, likelihood, std_errors=False, on_iteration=watch)
+    return [after - before for before, after in pairwise(marks)]
+
+
+def test_the_tally_sees_each_way_of_reading_values():
+    x = torch.arange(4.0)
+    readings = ["item", "tolist", "numpy", "cpu", "nonzero", "unique", "__bool__"]
+    with tally() as counts:
+        for name in readings:
+            getattr(x[0], name)()
+        x[x > 1]
+    assert counts["waits"] == len(readings) + 1
+    with tally() as counts:
+        x[x.long()].exp()[:2]
+    assert counts == Counter(launches=3)
+
+
+def test_the_cases_cover_every_margin_and_correlation():
+    margins, structures, _ = map(set, zip(*METHODS, *PARTS, strict=True))
+    assert margins >= set(MARGINS)
+    assert structures == set(CORRELATIONS)
+
+
+@every_case
+def test_kernels_run_on_the_meta_device(case):
+    """Meta tensors have no values to read, and refuse to mix with a stray CPU tensor."""
+    model, theta, likelihood = build(*case)
+    theta = theta.to("meta")
+    y = tc.simulate(model, theta, 4)
+    results = [y, *differentiate(model, theta, likelihood, y, 1)]
+    assert [r.shape for r in results] == [(4, N), (4,), (4, len(theta))]
+    assert all(r.is_meta and r.dtype == torch.float64 for r in results)
+
+
+def test_kappas_derivatives_run_on_the_meta_device():
+    model, theta, _ = build("poisson", "exchangeable", "dt")
+    scores, hessians = simulate_derivatives(model, theta.to("meta"), 5, seed=0)
+    assert (scores.is_meta, scores.shape, hessians.shape) == (True, (5, 2), (5, 2, 2))
+
+
+@every_case
+def test_no_tensor_is_made_on_the_default_device(case):
+    """The optimiser and the far tails branch on values, so here the roles are swapped: the data
+    are real, and a tensor made without the data's device lands on `meta`."""
+    model, theta, likelihood = build(*case)
+    y = tc.simulate(model, theta, 2)
+    y[0, 0] = 9 if "binomial" in case[0] else 200
+    with mock.patch.object(lbfgs, "_MAX_ITERATIONS", 2), torch.device("meta"):
+        fit = tc.fit(model, y, likelihood)
+    assert fit.theta.device == fit.covariance.device == y.device
+    torch.testing.assert_close(
+        fit.log_likelihood, tc.log_likelihood(model, fit.theta, y, likelihood)
+    )
+
+
+@every_method
+def test_an_iteration_costs_no_more_for_a_larger_batch(case):
+    model, theta, likelihood = paper_sized(case, 30)
+    y = tc.simulate(model, theta, 8)
+    # Copies take the same steps, so the counts can be compared iteration by iteration.
+    small, large = (iteration_costs(model, y.repeat(k, 1), likelihood) for k in (1, 16))
+    assert len(small) == len(large) > 0
+    assert all(many <= few for many, few in zip(large, small, strict=True))
+    assert max(cost["waits"] for cost in large) <= MOST_WAITS
+
+
+@pytest.mark.parametrize("task", ["simulate", "kappa", "fit"])
+def test_a_whole_job_costs_no_more_for_more_distinct_datasets(task):
+    model, theta, _ = paper_sized(("poisson", "exchangeable", "dt"), 30)
+
+    def cost(n_datasets):
+        y = tc.simulate(model, theta, n_datasets)
+        with mock.patch.object(lbfgs, "_MAX_ITERATIONS", 2), tally() as counts:
+            if task == "fit":
+                tc.fit(model, y)
+            else:
+                getattr(tc, task)(model, theta, n_datasets)
+        return counts
+
+    few, many = cost(100), cost(2000)
+    assert many["waits"] <= few["waits"] + 2  # a rarer count may lengthen the margin's table
+    assert many["launches"] <= 1.2 * few["launches"]
+
+
+@pytest.mark.parametrize("method", [m for _, structure, m in METHODS if structure == "ar1"])
+def test_launches_grow_with_the_logarithm_of_a_series_length(method):
+    def cost(length):
+        model, theta, likelihood = paper_sized(("poisson", "ar1", method), length)
+        with tally() as counts:
+            differentiate(model, theta, likelihood, tc.simulate(model, theta, 2), 1)
+        return counts
+
+    # Logarithmic growth at most doubles a count when the length is squared.
+    short, long = cost(32), cost(32**2)
+    assert long["launches"] <= 2 * short["launches"]
+    assert long["waits"] <= 2 * short["waits"]
+
+
+@contextmanager
+def memory_for(owner, name, most_rows):
+    """Make a method whose last argument has a row per dataset fail on more rows than this."""
+    plain, sizes = getattr(owner, name), []
+
+    def limited(*args):
+        sizes.append(len(args[-1]))
+        if sizes[-1] > most_rows:
+            raise torch.OutOfMemoryError
+        return plain(*args)
+
+    with mock.patch.object(owner, name, limited):
+        yield sizes
+
+
+@pytest.mark.parametrize(
+    "job",
+    [
+        lambda model, theta: tc.simulate(model, theta, 16),
+        lambda model, theta: tc.kappa(model, theta, 16).value,
+        lambda model, theta: tc.fit(model, tc.simulate(model, theta, 16)).theta,
+    ],
+    ids=["simulate", "kappa", "fit"],
+)
+def test_running_out_of_memory_halves_the_chunk_and_changes_no_result(job):
+    model, theta, _ = paper_sized(("poisson", "exchangeable", "dt"), 30)
+    expected = job(model, theta)
+    with memory_for(tc.Poisson, "quantile", 5) as sizes, memory_for(tc.Poisson, "scores", 5):
+        torch.testing.assert_close(job(model, theta), expected, rtol=1e-9, atol=0)
+    assert sizes[:3] == [16, 8, 4]
+
+
+def test_a_dataset_too_large_for_memory_is_an_error():
+    model, theta, _ = build("poisson", "ar1", "dt")
+    with memory_for(tc.Poisson, "quantile", 0), pytest.raises(torch.OutOfMemoryError):
+        tc.simulate(model, theta, 4)
+
+
+def test_a_gpus_chunk_follows_its_free_memory():
+    def rows(free):
+        with mock.patch.multiple(
+            torch.cuda,
+            mem_get_info=lambda _: (free, 2**36),
+            memory_reserved=lambda _: 0,
+            memory_allocated=lambda _: 0,
+        ):
+            return devices.rows_per_chunk(256, torch.device("cuda"))
+
+    assert rows(2**35) == 8 * rows(2**32) > devices.rows_per_chunk(256, torch.device("cpu"))
+    assert rows(0) == 1
+
+
+@needs_cuda
+@every_case
+def test_cuda_kernels_agree_with_the_cpu(case):
+    model, theta, likelihood = build(*case)
+
+    def results(theta):
+        y = tc.simulate(model, theta, 50)
+        return [y, *(r for n in (1, 2) for r in differentiate(model, theta, likelihood, y, n))]
+
+    on_gpu = results(theta.to(GPU))
+    assert all(r.device.type == GPU for r in on_gpu)
+    torch.testing.assert_close(on_gpu, results(theta), rtol=1e-8, atol=1e-8, check_device=False)
+
+
+@needs_cuda
+@every_method
+def test_cuda_fits_agree_with_the_cpu(case):
+    model, theta, likelihood = paper_sized(case, 60)
+    y = tc.simulate(model, theta, 50)
+    on_cpu, on_gpu = (tc.fit(model, data, likelihood) for data in (y, y.to(GPU)))
+    assert on_gpu.theta.device.type == GPU
+    assert on_gpu.status.tolist() == on_cpu.status.tolist()
+    close = partial(torch.testing.assert_close, check_device=False, equal_nan=True)
+    close(on_gpu.log_likelihood, on_cpu.log_likelihood, rtol=0, atol=1e-6)
+    close(on_gpu.theta, on_cpu.theta, rtol=1e-3, atol=1e-4)
+    close(on_gpu.std_errors, on_cpu.std_errors, rtol=1e-3, atol=0)
+
+
+@needs_cuda
+def test_cuda_kappa_agrees_with_the_cpu():
+    model, theta, _ = paper_sized(("poisson", "exchangeable", "dt"), 60)
+    on_cpu, on_gpu = (tc.kappa(model, theta, 2000, device=name).value for name in ("cpu", GPU))
+    assert on_gpu.device.type == GPU
+    assert float(on_gpu) == pytest.approx(float(on_cpu), rel=1e-8)
