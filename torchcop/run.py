@@ -1,5 +1,6 @@
 """`python -m torchcop.run +grid=kappa`: the Hydra entry point. docs/runs.md has the keys."""
 
+import gc
 import os
 import re
 import shlex
@@ -125,4 +126,6 @@ def _fail(message: str, code: int = 1) -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    exit_code = main()
+    gc.freeze()  # Python's last collection would spend most of a second on torch's objects
+    sys.exit(exit_code)

@@ -49,7 +49,11 @@ SelectTypeParameters=CR_CPU
 SchedulerParameters=sched_interval=2
 SlurmdParameters=config_overrides
 NodeName=localhost NodeAddr=127.0.0.1 CPUs=2 RealMemory=32768
+PreemptType=preempt/partition_prio
+PreemptMode=REQUEUE
+KillWait=1
 PartitionName=main Nodes=localhost Default=YES State=UP
+PartitionName=urgent Nodes=localhost PriorityTier=2 State=UP
 CONF
 
 mungekey --create --keyfile "$state/munge.key"

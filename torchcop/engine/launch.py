@@ -13,7 +13,8 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override
 from hydra.experimental.callback import Callback
-from omegaconf import DictConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from torchcop.engine.config import parse_config
@@ -32,9 +33,11 @@ def run_job(composed: DictConfig) -> None:
         from torchcop.engine.sweep import run
 
         run(config, folder, worker=hydra.job.get("num"), started=started)
-    except InputError:
+    except InputError as error:
         with contextlib.suppress(OSError):
             folder.rmdir()  # only if Hydra has just made it and it is still empty
+        if hydra.mode == RunMode.RUN:  # Hydra would first name the job, and there is only one
+            raise SystemExit(str(error)) from error
         raise
 
 
@@ -58,7 +61,9 @@ class Lifecycle(Callback):
         Lifecycle.needs_gathering = config.n_shards > 1
         try:
             _check_launcher(config.hydra.launcher._target_)
-            if config.hydra.sweep.get("subdir") == ".":
+            sweep = config.hydra.sweep
+            # Hydra's own subdir is the job's number, which cannot be resolved yet.
+            if not OmegaConf.is_interpolation(sweep, "subdir") and sweep.subdir == ".":
                 _prepare_shared_folder(config, Lifecycle.folder)
         except (InputError, OmegaConfBaseException, OSError) as error:
             # Hydra would turn any Exception into a warning and submit the jobs all the same.

@@ -108,11 +108,11 @@ def _show_accumulation(
 def _metrics(results: pd.DataFrame) -> dict[str, float]:
     """The numbers in a point's rows of `results`, by TensorBoard tag."""
     keys = [key for key in ("method", "parameter") if key in results and len(results) > 1]
-    numeric = results.select_dtypes("number").columns
+    numeric, rows = results.select_dtypes("number").columns, results.to_dict("records")
     return {
         "/".join(["results", *(str(row[key]) for key in keys), column]): float(row[column])
         for column in numeric
-        for row in results.to_dict("records")
+        for row in rows
     }
 
 

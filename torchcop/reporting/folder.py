@@ -112,7 +112,6 @@ class RunFolder:
                 raise InputError(f"{path} is missing or has changed since the run; {remedy}")
             tables[name] = pd.read_csv(
                 io.BytesIO(content),
-                float_precision="round_trip",
                 keep_default_na=False,  # a method may be labelled NA
                 na_values=[""],
             )

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchcop.errors import InputError
 from torchcop.inference.enumeration import exact_kappa
-from torchcop.inference.kappa import Kappa, simulate_derivatives, summarise
+from torchcop.inference.kappa import simulate_derivatives, summarise
 from torchcop.studies.plots import category_maps, heat_maps, two_way
 from torchcop.studies.points import Point
 from torchcop.studies.protocol import Arrays, Progress, Results, Study, Tables
@@ -44,7 +44,12 @@ class KappaStudy(Study):
         return arrays
 
     def running(self, point: Point, arrays: Arrays) -> dict[str, float]:
-        return {f"kappa/{m}": float(_estimate(point, arrays, m).value) for m in point.methods}
+        values = {}
+        for label in point.methods:  # κ̂ alone: the verdict would cost more than the curve is worth
+            scores, hessians = arrays[f"{label}/score"], arrays[f"{label}/hessian"]
+            gap = hessians.mean(0) + scores.T @ scores / len(scores)
+            values[f"kappa/{label}"] = float(gap.norm())
+        return values
 
     def histograms(self, point: Point, arrays: Arrays) -> dict[str, Tensor]:
         return {
@@ -88,12 +93,9 @@ def _axes(results: Results) -> list[str]:
     return [*axes, "method"] if len(first.methods) > 1 else axes
 
 
-def _estimate(point: Point, arrays: Arrays, label: str) -> Kappa:
-    return summarise(point.model, point.theta, arrays[f"{label}/score"], arrays[f"{label}/hessian"])
-
-
 def _row(point: Point, arrays: Arrays, label: str) -> dict[str, Any]:
-    kappa = _estimate(point, arrays, label)
+    scores, hessians = arrays[f"{label}/score"], arrays[f"{label}/hessian"]
+    kappa = summarise(point.model, point.theta, scores, hessians)
     is_dt = point.methods[label].name == "dt"
     exact = exact_kappa(point.model, point.theta) if is_dt else None
     biases = zip(point.model.parameter_names, kappa.bias.tolist(), strict=True)

@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -23,28 +23,25 @@ GENERATORS = ("direct", "hierarchical")
 
 def build_model(spec: ModelSpec) -> CopulaModel:
     """The model that is fitted."""
-    if spec.generator not in GENERATORS:
-        raise _not_one_of("model.generator", spec.generator, GENERATORS)
+    _check_choice("model.margin", spec.margin, MARGINS)
+    _check_choice("model.correlation", spec.correlation, CORRELATIONS)
+    _check_choice("model.generator", spec.generator, GENERATORS)
     if spec.generator == "hierarchical" and spec.margin != "negbin":
         raise InputError(
             "model.generator=hierarchical makes negative binomial counts, "
             f"so it needs model.margin=negbin, not {spec.margin}"
         )
     n_groups, group_size = _shape(spec)
-    margin = _construct(
-        "model.margin",
-        spec.margin,
-        MARGINS,
-        spec.margin_options,
-        _regression(spec.covariates, n_groups, group_size),
-    )
-    correlation = _construct(
-        "model.correlation",
-        spec.correlation,
-        CORRELATIONS,
-        spec.correlation_options,
-        _layout(n_groups, group_size),
-    )
+    accepted = inspect.signature(CORRELATIONS[spec.correlation]).parameters
+    if n_groups > 1 and not {"groups", "n"} & set(accepted):
+        raise InputError(
+            f"model.correlation={spec.correlation} has no independent groups; "
+            "give model.n, and set model.n_groups and model.group_size to null"
+        )
+    regression = _regression(spec.covariates, n_groups, group_size)
+    margin = _construct(spec.margin, MARGINS, spec.margin_options, regression)
+    layout = _layout(n_groups, group_size)
+    correlation = _construct(spec.correlation, CORRELATIONS, spec.correlation_options, layout)
     model = CopulaModel(margin, correlation)
     if model.n_observations != n_groups * group_size:
         raise InputError(
@@ -80,12 +77,11 @@ def build_methods(
         check_name("method", label)
         chosen = dict(options.get(label, {}))
         name = chosen.pop("method", label)
-        if name not in (*LIKELIHOODS, TRUTH):
-            raise _not_one_of("methods", name, (*LIKELIHOODS, TRUTH))
+        _check_choice("methods", name, (*LIKELIHOODS, TRUTH))
         if name == TRUTH:
             name = _true_likelihood_at(model, theta)
             chosen = {**options.get(name, {}), **chosen}
-        methods[label] = _construct("method", name, LIKELIHOODS, chosen, {})
+        methods[label] = _construct(name, LIKELIHOODS, chosen, {})
         methods[label].check(model, theta)
     return methods
 
@@ -100,15 +96,12 @@ def _true_likelihood_at(model: CopulaModel, theta: Tensor) -> str:
 
 
 def _construct(
-    key: str,
     name: str,
     registry: Mapping[str, Callable[..., Any]],
     options: dict[str, Any],
     offered: dict[str, Any],
 ) -> Any:
     """Call a registered class with the user's options and whichever offered arguments it takes."""
-    if name not in registry:
-        raise _not_one_of(key, name, tuple(registry))
     accepted = inspect.signature(registry[name]).parameters
     for option in options:
         if option not in accepted:
@@ -119,7 +112,7 @@ def _construct(
     try:
         return registry[name](**arguments)
     except TypeError as error:
-        raise InputError(f"the options {options} do not suit {key}={name}: {error}") from error
+        raise InputError(f"the options {options} do not suit {name}: {error}") from error
 
 
 def _shape(spec: ModelSpec) -> tuple[int, int]:
@@ -181,5 +174,6 @@ def _covariate(name: str, kind: Any, n_groups: int, group_size: int) -> Tensor:
     )
 
 
-def _not_one_of(key: str, value: Any, allowed: tuple[str, ...]) -> InputError:
-    return InputError(f"{key}={value!r} is not known; choose from {', '.join(allowed)}")
+def _check_choice(key: str, value: Any, allowed: Collection[str]) -> None:
+    if value not in tuple(allowed):
+        raise InputError(f"{key}={value!r} is not known; choose from {', '.join(allowed)}")

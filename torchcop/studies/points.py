@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-import torchcop as tc
-from torchcop.model import CopulaModel
+from torchcop.hierarchical import simulate_hierarchical
+from torchcop.model import CopulaModel, simulate
 from torchcop.studies.models import build_latent_model
 from torchcop.studies.spec import ModelSpec
 
@@ -38,9 +38,9 @@ class Point:
         `theta`, one row a dataset, replaces the point's own, as when it is drawn from a prior.
         """
         if self.spec.generator == "hierarchical":
-            draw, model = tc.simulate_hierarchical, build_latent_model(self.spec)
+            draw, model = simulate_hierarchical, build_latent_model(self.spec)
         else:
-            draw, model = tc.simulate, self.model
+            draw, model = simulate, self.model
         theta = self.theta if theta is None else theta
         return draw(
             model, theta, len(datasets), self.seed, start=datasets.start, device=self.theta.device

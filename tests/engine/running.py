@@ -1,0 +1,55 @@
+"""Run the entry point in this process, with a study cheap enough to run many times."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+import torch
+
+from torchcop import run
+from torchcop.reporting.load import load_run
+from torchcop.studies import STUDIES
+from torchcop.studies.protocol import Study
+
+TOTALS = ["study.name=totals", "+grid.lam=[1,2]", "n_datasets=30", "save_every=10"]
+SMALL_KAPPA = ["+grid=kappa", "grid.lam=[1,2]", "grid.omega=[0.6]", "n_datasets=300"]
+
+
+@dataclass(frozen=True)
+class TotalsStudy(Study):
+    """Its checksum changes if any dataset is lost, repeated or out of place."""
+
+    scale: int = 1
+
+    def compute(self, point, datasets, progress):
+        progress.scalar("first_dataset", datasets.start)
+        return {"y": point.simulate(datasets)}
+
+    def summarise(self, point, arrays):
+        totals = arrays["y"].sum(-1) * self.scale
+        checksum = (totals * torch.arange(1, len(totals) + 1)).sum()
+        return {"results": pd.DataFrame({"n_datasets": [len(totals)], "checksum": float(checksum)})}
+
+    def figures(self, results):
+        yield from ()
+
+
+def register_totals(assign=dict.__setitem__):
+    assign(STUDIES, "totals", f"{__name__}:TotalsStudy")
+
+
+def launch(folder, *arguments):
+    return run.main([*arguments, f"hydra.run.dir={folder}"])
+
+
+def finished(folder, *arguments):
+    assert launch(folder, *arguments) == 0
+    return load_run(folder)
+
+
+def contents(folder):
+    files = (path for path in folder.rglob("*") if path.is_file() and path.suffix != ".lock")
+    return {path.relative_to(folder): path.read_bytes() for path in files}
+
+
+def assert_same_table(ours, theirs):
+    pd.testing.assert_frame_equal(ours, theirs, rtol=1e-9, atol=1e-12)

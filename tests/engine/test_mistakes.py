@@ -1,0 +1,67 @@
+"""A mistake gets one short message, a non-zero exit and no folder."""
+
+import subprocess
+import sys
+
+import pytest
+import torch
+
+from tests.engine.running import launch
+
+NO_GPU = pytest.mark.skipif(torch.cuda.is_available(), reason="there is a GPU")
+
+MISTAKES = [
+    ("n_dataset=5", ["n_dataset", "n_datasets"]),
+    ("+n_dataset=5", ["n_dataset", "n_datasets"]),
+    ("model.groups=5", ["model.groups", "n_groups"]),
+    ("+grid=kapa", ["kapa", "kappa"]),
+    ("+grid=kappa grid.omega=[1.2]", ["omega = 1.2", "below 1"]),
+    ("+grid=kappa grid.lam=[1,-1]", ["lam = -1", "above 0"]),
+    ("+grid=kappa grid.lamda=[1]", ["grid.lamda", "lam, omega"]),
+    ("+grid=kappa +grid.mu=[1]", ["grid.mu", "omega, lam"]),
+    ("+grid=kappa grid.lam=[1,1.0]", ["grid.lam", "each once"]),
+    ("+grid=kappa grid.lam=[]", ["grid.lam", "one or more"]),
+    ("+grid=kappa model.theta.lam=5", ["no effect", "grid.lam"]),
+    ("model.theta.lam=nan", ["lam=nan", "finite"]),
+    ("n_datasets=0", ["n_datasets=0", "at least 1"]),
+    ("n_datasets=2.5", ["n_datasets", "2.5"]),
+    ("chunk_size=-1", ["chunk_size=-1", "at least 1"]),
+    ("+grid.n_groups=[2.5]", ["n_groups=2.5", "whole number"]),
+    ("model.n=10", ["either model.n", "null"]),
+    ("model.correlation=matern", ["matern has no independent groups", "model.n"]),
+    ("model=custom", ["model.margin"]),
+    ("model.margin=negbin", ["omega, lam", "omega, mu, k"]),
+    ("methods=[td]", ["'td'", "dt, ce"]),
+    ("+method_options.CE.n_jitters=5", ["method_options.CE", "dt"]),
+    ("methods=[ce] +method_options.ce.jitters=5", ["jitters", "n_jitters"]),
+    ("+study.level=3", ["study.level", "kappa"]),
+    ("shard=2", ["shard=2", "n_shards=1"]),
+    ("device=gpu", ["gpu", "cuda:N"]),
+    pytest.param("device=cuda", ["cuda", "0 CUDA devices"], marks=NO_GPU),
+    ("+launcher=joblib seed=1,2", ["seed=1,2", "--multirun"]),
+    ("+launcher=joblib model.theta.omega=1.2", ["omega = 1.2"]),
+]
+
+
+@pytest.mark.parametrize(("arguments", "mentioned"), MISTAKES)
+def test_a_mistake_is_named_before_any_work(arguments, mentioned, tmp_path, capsys):
+    assert launch(tmp_path / "run", *arguments.split()) == 1
+    message = capsys.readouterr().err
+    assert message.startswith("error: ")
+    assert len(message) < 400
+    for words in mentioned:
+        assert words in message
+    assert not (tmp_path / "run").exists()
+
+
+def test_slurm_away_from_a_cluster_says_so(tmp_path, capsys, monkeypatch):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    assert launch(tmp_path / "run", "+launcher=slurm") == 1
+    assert "srun is not on the PATH" in capsys.readouterr().err
+
+
+def test_the_command_line_shows_no_traceback(tmp_path):
+    command = [sys.executable, "-m", "torchcop.run", "n_datasets=0"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 1
+    assert done.stderr == "error: n_datasets=0 is not allowed; give a whole number of at least 1\n"

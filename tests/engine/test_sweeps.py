@@ -1,0 +1,84 @@
+"""Work split among jobs gives a single run's tables."""
+
+import shutil
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tests.engine.running import SMALL_KAPPA, TOTALS, assert_same_table, finished, launch
+from torchcop import gather, run
+from torchcop.engine import shards
+from torchcop.reporting.load import load_run
+
+MULTIRUN = ["--multirun", "study.name=totals", "n_datasets=30"]
+
+
+@given(st.integers(1, 20), st.integers(1, 50), st.integers(1, 12))
+def test_shards_cover_each_dataset_once(n_points, n_datasets, n_shards):
+    covered = [
+        (point, dataset)
+        for shard in range(n_shards)
+        for point, datasets in shards.share(n_points, n_datasets, shard, n_shards)
+        for dataset in datasets
+    ]
+    assert sorted(covered) == [(p, d) for p in range(n_points) for d in range(n_datasets)]
+
+
+def test_workers_take_the_gpus_in_turn(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    assert [shards.worker_device("auto", worker).index for worker in range(3)] == [0, 1, 0]
+    assert shards.worker_device("cuda:1", 0).index == 1
+    assert shards.worker_device("cpu", 1).type == "cpu"
+
+
+def test_gather_names_what_is_missing_then_matches_a_single_run(totals_run, tmp_path, capsys):
+    single, folder = totals_run, tmp_path / "shared"
+    for shard in (2, 0):
+        assert launch(folder, *TOTALS, "n_shards=3", f"shard={shard}") == 0
+    assert gather.main([str(folder)]) == 1
+    message = capsys.readouterr().err
+    assert "lam=1: datasets 10 to 19" in message
+    assert "lam=2: datasets 10 to 19" in message
+    assert not (folder / "results.csv").exists()
+
+    assert launch(folder, *TOTALS, "n_shards=3", "shard=1") == 0
+    assert gather.main([str(folder)]) == 0
+    assert_same_table(load_run(folder).results, single.results)
+    views = [{path.name for path in f.glob("tensorboard/*")} for f in (folder, single.path)]
+    assert views[0] == views[1]
+
+
+def test_a_multirun_gathers_into_the_grid(totals_run, tmp_path, capsys):
+    single, folder = totals_run, tmp_path / "jobs"
+    assert launch(folder, *MULTIRUN, "model.theta.lam=1,2") == 0
+    assert len(load_run(folder / "1").results) == 1
+    assert gather.main([str(folder)]) == 0
+    assert_same_table(load_run(folder).results, single.results)
+
+    shutil.rmtree(folder / "1")
+    assert gather.main([str(folder)]) == 1
+    assert "job 1: model.theta.lam=2" in capsys.readouterr().err
+
+
+def test_jobs_with_different_seeds_are_not_merged(tmp_path, capsys):
+    assert launch(tmp_path, *MULTIRUN, "seed=0,1") == 0
+    assert gather.main([str(tmp_path)]) == 1
+    assert "seed is 1 there and 0 here" in capsys.readouterr().err
+
+
+def test_gather_refuses_a_folder_without_a_run(tmp_path, capsys):
+    assert gather.main([str(tmp_path)]) == 1
+    assert "not a run folder" in capsys.readouterr().err
+
+
+def test_two_joblib_workers_match_a_single_run(tmp_path, monkeypatch, no_figures):
+    pytest.importorskip("hydra_plugins.hydra_joblib_launcher")
+    design = [*SMALL_KAPPA, "grid.lam=[1,2,3]"]  # three points: each is split between the workers
+    monkeypatch.chdir(tmp_path)
+    assert run.main([*design, "+launcher=joblib", "n_shards=2"]) == 0
+    (folder,) = tmp_path.glob("outputs/*/*")
+    assert {path.name for path in folder.glob("parts/*/*")} == {"0-150.npz", "150-300.npz"}
+    assert_same_table(load_run(folder).results, finished(tmp_path / "single", *design).results)

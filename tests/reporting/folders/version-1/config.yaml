@@ -1,0 +1,29 @@
+seed: 0
+n_datasets: 20
+methods:
+- dt
+method_options: {}
+model:
+  margin: poisson
+  correlation: exchangeable
+  theta:
+    omega: 0.7
+    lam: 3
+  'n': null
+  n_groups: 20
+  group_size: 3
+  covariates: {}
+  margin_options: {}
+  correlation_options: {}
+  generator: direct
+study:
+  name: kappa
+grid:
+  lam:
+  - 1
+  - 3
+device: auto
+chunk_size: null
+save_every: 10
+n_shards: 1
+shard: 0
