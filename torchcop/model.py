@@ -51,8 +51,7 @@ class CopulaModel(Movable):
     @property
     def cost(self) -> int:
         """Elements in the largest tensor that one dataset needs, for choosing chunk sizes."""
-        tables = 1 if self.margin.shares_mean else 16
-        return max(tables * self.n_observations, self.correlation.cost, 32)
+        return max(self.margin.cost * self.n_observations, self.correlation.cost, 32)
 
     def split(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         """The correlation's parameters, and the margin's."""
@@ -62,6 +61,7 @@ class CopulaModel(Movable):
         """Moment estimates (B, p) from complete datasets (B, n)."""
         marginal = self.margin.start(y)
         z, _ = self.margin.scores(marginal, y)
+        z = z * (z != z[:, :1]).any(-1, keepdim=True)  # constant data show no dependence
         return torch.cat([self.correlation.start(z), marginal], dim=-1)
 
     def arrange_theta(self, theta: Any, device: torch.device | None = None) -> Tensor:

@@ -56,6 +56,7 @@ class BetaBinomial(TrialsMargin):
 
     shape_parameters = (Parameter("k", Positive()),)
     max_trials = 1e9
+    tail_cost = 128
 
     def _log_table(self, counts: Tensor, *local: Tensor) -> Tensor:
         trials, p, q, k = local

@@ -1,5 +1,6 @@
 """The gamma margin."""
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -26,20 +27,24 @@ class Gamma(Margin):
     mean_name = "mu"
     shape_parameters = (Parameter("k", Positive()),)
 
+    @property
+    def cost(self) -> int:
+        return _TAIL_COST // 2
+
     def check(self, y: Tensor) -> None:
         bad = (y <= 0) | y.isinf()
         refuse(bad, y, "y", "a gamma value is a finite number above 0, or NaN if missing")
 
     def scores(self, theta: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         mu, k = self.local(theta)
-        x = y * (k / mu)
-        z, log_density = _by_chunk(_score_and_log_density, k.expand_as(x), x)
-        return z, log_density - y.log()
+        rate, log_y = k / mu, y.log()
+        z, log_density = _by_chunk(_score_and_log_density, k, y * rate, log_y + rate.log())
+        return z, log_density - log_y
 
     @torch.no_grad()
     def quantile(self, theta: Tensor, z: Tensor) -> Tensor:
         mu, k = self.local(theta)
-        (x,) = _by_chunk(lambda k, z: (_invert(k, z),), *torch.broadcast_tensors(k, z))
+        (x,) = _by_chunk(lambda k, z: (_invert(k, z),), k, z)
         return x * (mu / k)
 
     def _start_shape(self, y: Tensor, mean: Tensor) -> list[Tensor]:
@@ -49,21 +54,28 @@ class Gamma(Margin):
         return [(1 + torch.sqrt(1 + spread * (4 / 3))) / (4 * spread)]
 
 
-def _by_chunk(
-    work: Callable[[Tensor, Tensor], tuple[Tensor, ...]], k: Tensor, values: Tensor
-) -> tuple[Tensor, ...]:
-    shape, k, values = values.shape, k.flatten(), values.flatten()
-    size = rows_per_chunk(_TAIL_COST, values.device)
-    found = map_chunks(lambda rows: work(k[rows], values[rows]), len(values), size)
-    return tuple(part.view(shape) for part in found)
+def _by_chunk(work: Callable[..., tuple[Tensor, ...]], *inputs: Tensor) -> tuple[Tensor, ...]:
+    """An elementwise `work`, given vectors short enough for its quadrature to stay in cache."""
+    inputs = torch.broadcast_tensors(*inputs)
+    flat = [part.flatten() for part in inputs]
+    found = map_chunks(
+        lambda rows: work(*(part[rows] for part in flat)),
+        len(flat[0]),
+        rows_per_chunk(_TAIL_COST, flat[0].device),
+    )
+    return tuple(part.view(inputs[0].shape) for part in found)
 
 
-def _score_and_log_density(k: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+def _score_and_log_density(k: Tensor, x: Tensor, log_x: Tensor) -> tuple[Tensor, Tensor]:
     """For G ~ Gamma(k, 1): Φ⁻¹{P(G < x)}, and the log density of log G at log x."""
+    # Derivatives overflow at a tiny x, which a small k makes common: follow the power law there.
+    power_law = k * (log_x - _POWER_LAW_BELOW).clamp(max=0.0)
+    x = x.clamp(min=math.exp(_POWER_LAW_BELOW))
     upper = x >= k
-    log_tail = log_gamma_tail(k, x, upper)
-    z = normal.score_from_tails(log_tail, normal.log1mexp(log_tail))
-    return torch.where(upper, -z, z), log_poisson_term(k, x) + k.log()
+    log_tail = log_gamma_tail(k, x, upper) + power_law
+    larger = log_tail > -0.5
+    z = normal.quantile_from_log(torch.where(larger, normal.log1mexp(log_tail), log_tail))
+    return torch.where(upper ^ larger, -z, z), log_poisson_term(k, x) + k.log() + power_law
 
 
 def _invert(k: Tensor, z: Tensor) -> Tensor:
@@ -76,7 +88,7 @@ def _invert(k: Tensor, z: Tensor) -> Tensor:
         if not host.any_true(active):
             return x
         at = active.nonzero(as_tuple=True)
-        reached, log_density = _score_and_log_density(k[at], x[at])
+        reached, log_density = _score_and_log_density(k[at], x[at], x[at].log())
         miss = z[at] - reached
         step = miss * torch.exp(normal.log_density(reached) - log_density)
         x[at] *= step.clamp(max=1.0).exp()

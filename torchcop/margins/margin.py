@@ -72,6 +72,11 @@ class Margin(Movable, ABC):
         """Whether all observations have one and the same law."""
         return all(len(value) == 1 for value in vars(self).values() if isinstance(value, Tensor))
 
+    @property
+    def cost(self) -> int:
+        """Working elements for one observation, for choosing chunk sizes."""
+        return 1 if self.shares_mean else 16
+
     def local(self, theta: Tensor) -> tuple[Tensor, ...]:
         """The mean and each shape parameter, by observation: each (B or 1, n or 1)."""
         n_mean = theta.shape[-1] - len(self.shape_parameters)
@@ -107,10 +112,12 @@ class Margin(Movable, ABC):
             return None
         return predictor if self.offset is None else predictor + self.offset
 
-    def _start_mean(self, y: Tensor) -> Tensor:
+    def _start_mean(self, y: Tensor, shares: Tensor | float = 1.0) -> Tensor:
+        """`shares`, (B, n), says how much each observation counts."""
         response, weight = self._response(y)
-        scale, total = self.link.constraint, weight.sum()
-        average = self.link.nudge((response @ weight)[:, None] / total, total)
+        weight = weight * shares
+        scale, total = self.link.constraint, weight.sum(-1, keepdim=True)
+        average = self.link.nudge((response * weight).sum(-1, keepdim=True) / total, total)
         if self.covariates is None and self.offset is None:
             return average
         design = y.new_ones(1, 1) if self.covariates is None else self.covariates

@@ -14,6 +14,8 @@ from torchcop.numerics import host
 from torchcop.numerics.inputs import as_float64, refuse
 from torchcop.numerics.special import log_binomial_term
 
+_ALWAYS_TABULATED = 63
+
 
 class TrialsMargin(DiscreteMargin):
     """`trials` is one number or one per observation. `local` gives trials, p, 1 - p and shapes.
@@ -24,6 +26,7 @@ class TrialsMargin(DiscreteMargin):
     mean_name = "p"
     link = LOGIT
     max_trials: ClassVar[float] = MAX_COUNT
+    tail_cost: ClassVar[int] = 16  # `cost`, where counts can lie beyond the table
 
     def __init__(
         self,
@@ -41,6 +44,11 @@ class TrialsMargin(DiscreteMargin):
             self._per_observation(trials, "trials", dim=1)
         trials = trials.reshape(-1)
         self.trials = trials[:1] if bool((trials == trials[0]).all()) else trials
+        self._many_trials = bool(trials.max() > _ALWAYS_TABULATED)
+
+    @property
+    def cost(self) -> int:
+        return self.tail_cost if self._many_trials else super().cost
 
     @abstractmethod
     def _log_at_and_above(self, y: Tensor, *local: Tensor) -> tuple[Tensor, Tensor]:

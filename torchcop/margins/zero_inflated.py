@@ -10,7 +10,9 @@ from torchcop.numerics import normal
 from torchcop.numerics.parameters import Interval, Parameter
 
 _PI = Parameter("pi", Interval(0.0, 1.0))
-_START_ITERATIONS = 12
+_START_ITERATIONS = 6
+_FIRST_SHARE = 0.1  # of a zero, the part that is put down to the plain law
+_LEAST_SHARE = 1e-12  # so that a group of zeros still has a mean
 
 
 class _ZeroInflated(DiscreteMargin):
@@ -34,19 +36,23 @@ class _ZeroInflated(DiscreteMargin):
         )
 
     def start(self, y: Tensor) -> Tensor:
-        """Match the mean, the share of zeros and, for a shape, the second moment."""
-        overall = self._mean(self._start_mean(y))
-        positive = (y > 0).to(y.dtype).mean(-1, keepdim=True)
-        kept = positive.clamp(0.01, 0.98)
+        """A few steps of EM with moment updates, from the guess that most zeros are extra."""
+        zero = y == 0
+        shares = torch.where(zero, y.new_full((), _FIRST_SHARE), 1.0)
         for _ in range(_START_ITERATIONS):
-            plain = overall / kept, *self._start_plain_shape(y, overall, kept)
-            log_zero = self.plain._log_table(y.new_zeros(1), *(part[..., None] for part in plain))
-            kept = (positive / -log_zero.expm1().mean(1)).clamp(0.01, 0.98)
-        shapes = self._start_plain_shape(y, overall, kept)
-        return torch.cat([self._start_mean(y / kept), *shapes, 1 - kept], dim=-1)
+            coefficients = self._start_mean(y, shares)
+            mean = self._mean(coefficients)
+            shapes = self._start_plain_shape(y, mean, shares)
+            local = (part[..., None] for part in (mean, *shapes))
+            plain_zero = self.plain._log_table(y.new_zeros(1), *local)[..., 0].exp()
+            kept = (~zero).sum(-1, keepdim=True) / (1 - plain_zero).expand_as(y).sum(-1, True)
+            pi = (1 - kept).clamp(0.02, 0.98)
+            shares = torch.where(zero, 1 - pi / (pi + (1 - pi) * plain_zero), 1.0)
+            shares = shares.clamp(min=_LEAST_SHARE)
+        return torch.cat([coefficients, *shapes, pi], dim=-1)
 
-    def _start_plain_shape(self, y: Tensor, overall: Tensor, kept: Tensor) -> list[Tensor]:
-        """Columns (B, 1), given the means of y and 1 - pi."""
+    def _start_plain_shape(self, y: Tensor, mean: Tensor, shares: Tensor) -> list[Tensor]:
+        """Columns (B, 1), given how much of each observation belongs to the plain law."""
         return []
 
 
@@ -65,8 +71,7 @@ class ZeroInflatedNegativeBinomial(_ZeroInflated):
     mean_name = plain.mean_name
     shape_parameters = (*plain.shape_parameters, _PI)
 
-    def _start_plain_shape(self, y: Tensor, overall: Tensor, kept: Tensor) -> list[Tensor]:
-        # E{Y(Y - 1)} = overall² (1 + 1 / k) / kept
-        level = overall.mean(-1, keepdim=True)
-        inverse = kept * (y * (y - 1) / overall).mean(-1, keepdim=True) / level - 1
-        return [1 / torch.maximum(inverse, 0.1 * kept / level).clamp(max=100.0)]
+    def _start_plain_shape(self, y: Tensor, mean: Tensor, shares: Tensor) -> list[Tensor]:
+        weights = shares / shares.sum(-1, keepdim=True)
+        excess = (weights * (y - mean).square() / mean).sum(-1, keepdim=True) - 1
+        return [(weights * mean).sum(-1, keepdim=True) / excess.clamp(min=0.1)]
