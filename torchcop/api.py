@@ -16,8 +16,10 @@ from torchcop.inference.kappa import Kappa, kappa
 from torchcop.inference.posterior import posterior
 from torchcop.inference.posterior_result import Posterior, PosteriorStatus
 from torchcop.inference.status import Status
+from torchcop.likelihoods.ce import CE
 from torchcop.likelihoods.dt import DT
 from torchcop.likelihoods.evaluation import log_likelihood, monte_carlo_error
+from torchcop.likelihoods.exact import Exact
 from torchcop.likelihoods.ghk import GHK
 from torchcop.margins.beta_binomial import BetaBinomial
 from torchcop.margins.binomial import Binomial
@@ -32,11 +34,13 @@ __all__ = [
     "AR1",
     "ARMA",
     "CAR",
+    "CE",
     "DT",
     "GHK",
     "BetaBinomial",
     "Binomial",
     "CopulaModel",
+    "Exact",
     "Exchangeable",
     "Fit",
     "Gamma",

@@ -61,6 +61,15 @@ class AR1(Series):
         terms = (z - r * z.roll(1, 1)).square() / (1 - r * r) - z.square()
         return self.sum_by_block(self.to_user_order(terms))
 
+    @torch.no_grad()
+    def excess_precision(self, theta: Tensor, z: Tensor) -> Tensor:
+        r, z = self.steps(theta)[..., None], self.to_series_order(z)
+        link = r / (1 - r * r)
+        product = z * (link * r + (link * r).roll(-1, 1))
+        product[:, 1:].addcmul_(z[:, :-1], link[:, 1:], value=-1)
+        product[:, :-1].addcmul_(z[:, 1:], link[:, 1:], value=-1)
+        return self.to_user_order(product)
+
     def colour(self, theta: Tensor, white: Tensor) -> Tensor:
         r = self.steps(theta)
         innovations = torch.sqrt(1 - r * r) * self.to_series_order(white)

@@ -82,6 +82,13 @@ class Correlation(Movable, ABC):
         squares = 0.5 * (z.square() - factor.whiten(z).square())
         return self.sum_by_block(squares - factor.scale.log()[..., None])
 
+    def excess_precision(self, theta: Tensor, z: Tensor) -> Tensor:
+        """(Ω⁻¹ - I)z as a new tensor (B, n, S), outside any autograd graph."""
+        with torch.enable_grad():
+            z = z.detach().requires_grad_()
+            half = 0.5 * self.quadratic(theta.detach(), z).sum()
+        return torch.autograd.grad(half, z)[0] if half.requires_grad else torch.zeros_like(z)
+
     def sum_by_block(self, values: Tensor) -> Tensor:
         """(B, n, S) to (B, n_blocks, S)."""
         if self.n_blocks == 1:

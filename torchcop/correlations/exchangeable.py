@@ -38,6 +38,13 @@ class Exchangeable(Correlation):
         squares, totals = self.sum_by_block(z * z), self.sum_by_block(z)
         return odds[..., None] * squares - shrink[..., None] * (totals * totals)
 
+    @torch.no_grad()
+    def excess_precision(self, theta: Tensor, z: Tensor) -> Tensor:
+        odds = theta / (1 - theta)
+        shrink = -odds / (1 + (self.block_sizes - 1) * theta)
+        shared = (shrink[..., None] * self.sum_by_block(z)).index_select(1, self.blocks)
+        return shared.addcmul_(odds[..., None], z)
+
     def colour(self, theta: Tensor, white: Tensor) -> Tensor:
         # The symmetric square root: it scales a group's mean and its contrasts apart.
         contrast = torch.sqrt(1 - theta)

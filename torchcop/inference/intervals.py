@@ -36,7 +36,7 @@ def _sandwich(
     n_datasets: int,
     seed: int,
 ) -> Tensor:
-    """J⁻¹ V J⁻¹, for J the observed information and V the mean outer product of simulated scores."""
+    """J⁻¹ V J⁻¹: J is the observed information, V the mean outer product of simulated scores."""
     if host.any_true(covariance.isnan()):
         raise InputError("Sandwich intervals need the Hessian: fit with std_errors=True.")
     y = simulate(model, theta, n_datasets, seed)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchcop.likelihoods.likelihood import Likelihood
 from torchcop.model import CopulaModel
+from torchcop.numerics import host
 from torchcop.numerics.devices import map_chunks
 
 
@@ -19,9 +20,15 @@ def derivatives(
     *,
     to_theta: Callable[[Tensor], Tensor] = lambda theta: theta,
     chunk_size: int | None = None,
+    plain: bool = False,
 ) -> tuple[Tensor, ...]:
-    """ℓ(to_theta(point)) and its derivatives up to `order`: (B,), (B, p), (B, p, p), ..."""
-    evaluate = likelihood.evaluate_first_order if order <= 1 else likelihood.evaluate
+    """ℓ(to_theta(point)) and its derivatives up to `order`: (B,), (B, p), (B, p, p), ...
+
+    `plain` declines the likelihood's first-order path.
+    """
+    evaluate, chunking = likelihood.evaluate, likelihood.rows_per_chunk
+    if order <= 1 and not plain:
+        evaluate, chunking = likelihood.evaluate_first_order, likelihood.first_order_rows_per_chunk
 
     def work(rows: slice) -> tuple[Tensor, ...]:
         with torch.set_grad_enabled(order > 0):
@@ -31,7 +38,30 @@ def derivatives(
                 found.append(_differentiate(found[-1], x, again=taken < order))
         return tuple(tensor.detach() for tensor in found)
 
-    return map_chunks(work, len(y), chunk_size or likelihood.rows_per_chunk(model, y.device))
+    return map_chunks(work, len(y), chunk_size or chunking(model, y.device))
+
+
+def linearise(value: Tensor, *pairs: tuple[Tensor, Tensor]) -> Tensor:
+    """`value` (B,), joined to the graph by hand-made (input, gradient) pairs, each (B, ...)."""
+    for x, gradient in pairs:
+        value = value + ((x - x.detach()) * gradient).reshape(len(value), -1).sum(1)
+    return value
+
+
+def redo_plainly(
+    likelihood: Likelihood,
+    model: CopulaModel,
+    theta: Tensor,
+    y: Tensor,
+    value: Tensor,
+    hard: Tensor,
+) -> Tensor:
+    """Replace the values of the datasets that are too `hard` for a first-order path."""
+    if not host.any_true(hard):
+        return value
+    theta, order = theta[hard], int(torch.is_grad_enabled())
+    redone, *gradient = derivatives(likelihood, model, theta, y[hard], order, plain=True)
+    return value.index_put((hard,), linearise(redone, *((theta, g) for g in gradient)))
 
 
 def _differentiate(values: Tensor, x: Tensor, *, again: bool) -> Tensor:

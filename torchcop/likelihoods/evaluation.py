@@ -10,6 +10,7 @@ from torchcop.likelihoods.derivatives import derivatives
 from torchcop.likelihoods.likelihood import Likelihood
 from torchcop.likelihoods.registry import likelihood_for
 from torchcop.model import CopulaModel
+from torchcop.numerics import host
 from torchcop.numerics.devices import map_chunks
 from torchcop.numerics.inputs import device_of
 from torchcop.numerics.rowwise import apply_rowwise
@@ -33,6 +34,8 @@ def log_likelihood(
         result = y.new_zeros(len(y), *[theta.shape[1]] * order)
         for rows, observed, data in model.by_pattern(y) if len(y) else ():
             result[rows] = derivatives(likelihood, observed, theta[rows], data, order)[-1]
+        if likelihood.out_of_reach and host.any_true(result.isnan()):
+            raise InputError(likelihood.out_of_reach)
         return result
 
     return apply_rowwise(derivative, theta, y).reshape(batch)

@@ -21,6 +21,7 @@ class Likelihood(ABC):
 
     name: ClassVar[str]
     tolerance: ClassVar[float] = 1e-7  # a fit stops when it expects to gain less than this
+    out_of_reach: ClassVar[str | None] = None  # what a NaN means, for a user who asked for a value
 
     @abstractmethod
     def evaluate(self, model: CopulaModel, theta: Tensor, y: Tensor) -> Tensor:
@@ -39,6 +40,9 @@ class Likelihood(ABC):
 
     def rows_per_chunk(self, model: CopulaModel, device: torch.device) -> int:
         return rows_per_chunk(model.cost, device)
+
+    def first_order_rows_per_chunk(self, model: CopulaModel, device: torch.device) -> int:
+        return self.rows_per_chunk(model, device)
 
     def space(self, model: CopulaModel) -> ParameterSpace:
         """The range over which a fit searches."""

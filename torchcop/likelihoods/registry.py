@@ -1,13 +1,17 @@
 """The likelihoods by name."""
 
 from torchcop.errors import InputError
+from torchcop.likelihoods.ce import CE
 from torchcop.likelihoods.dt import DT, Density
+from torchcop.likelihoods.exact import Exact
 from torchcop.likelihoods.ghk import GHK
 from torchcop.likelihoods.likelihood import Likelihood
 from torchcop.model import CopulaModel
 
 LIKELIHOODS: dict[str, type[Likelihood]] = {
     "dt": DT,
+    "ce": CE,
+    "exact": Exact,
     "ghk": GHK,
 }
 

@@ -16,6 +16,10 @@ _CPU_ELEMENTS = 2**18
 # On a GPU, the bytes kept free for each element: its temporaries and their autograd tape.
 _GPU_BYTES_PER_ELEMENT = 1024
 
+# glibc hands large freed blocks back to the kernel, so every chunk would fault its pages in
+# afresh. Freeing one block of nearly 32 MB raises that threshold to its maximum.
+torch.empty(2**25 - 2**16, dtype=torch.uint8, device="cpu")
+
 
 class Movable:
     """An immutable object whose tensor attributes can be copied to a device, once per job."""

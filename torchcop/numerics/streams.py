@@ -22,17 +22,18 @@ def derive_seed(*parts: int | float | str) -> int:
     return int.from_bytes(hashlib.blake2b(text.encode(), digest_size=16).digest(), "little")
 
 
-def uniform(seed: int, rows: range, n: int, device: torch.device | str = "cpu") -> Tensor:
+def uniform(seed: int, rows: range | Tensor, n: int, device: torch.device | str = "cpu") -> Tensor:
     """Rows `rows` of an endless matrix of uniforms, strictly inside (0, 1): (len(rows), n)."""
     check_seed(seed)
     first, second = (half - 2**63 for half in divmod(derive_seed(seed), 2**64))
-    row = torch.arange(rows.start, rows.stop, rows.step, device=device)
-    key = _mix(_mix(row * _GOLDEN + first) ^ second)
+    if isinstance(rows, range):
+        rows = torch.arange(rows.start, rows.stop, rows.step, device=device)
+    key = _mix(_mix(rows * _GOLDEN + first) ^ second)
     bits = _mix(key[:, None] + torch.arange(1, n + 1, device=device) * _GOLDEN)
     return _shift(bits, 12).to(torch.float64).add_(0.5).mul_(2.0**-52)
 
 
-def normal(seed: int, rows: range, n: int, device: torch.device | str = "cpu") -> Tensor:
+def normal(seed: int, rows: range | Tensor, n: int, device: torch.device | str = "cpu") -> Tensor:
     # 2u - 1 is exact for these uniforms, so erfinv loses neither tail.
     return uniform(seed, rows, n, device).mul_(2).sub_(1).erfinv_().mul_(2**0.5)
 

@@ -1,0 +1,83 @@
+"""Quadrature nodes for the shared factor of an exchangeable group.
+
+The log integrand h(u) = log φ(u) + Σ log{Φ(b_i - t u) - Φ(a_i - t u)} is concave, with curvature
+between 1 and 1 + m t². The lower figure bounds the range, and the upper one sets the spacing.
+"""
+
+import torch
+from torch import Tensor
+
+from torchcop.numerics import host, normal
+from torchcop.numerics.quadrature import legendre, round_up_size
+
+_INFINITE = normal.FAR / 2
+_DROP = 24.0  # the integrand is followed until its log has fallen by this much
+_SPACING = 0.9  # in standard deviations: the trapezoid rule then errs by exp(-2π² / 0.81) = 3e-11
+_MOST_EVEN_NODES = 128
+_PANEL_NODES = 64
+_EDGE = 7.0  # a factor is 1 this far inside its interval
+_OUTLIER = -12.0  # a log factor that one side of erfc alone cannot be trusted with
+
+
+class FactorRule:
+    """For R groups at once: loadings t (R, 1) and bounds a, b (R, m). Nodes are constants."""
+
+    @torch.no_grad()
+    def __init__(self, t: Tensor, a: Tensor, b: Tensor) -> None:
+        self._t, self._a, self._b = t.detach(), a.detach(), b.detach()
+        no_floor, no_ceiling = a < -_INFINITE, b > _INFINITE
+        padding = no_floor & no_ceiling
+        curvature = 1 + (~padding).sum(1, keepdim=True) * t * t
+        spread = curvature.rsqrt()
+        inside = torch.where(no_floor, b - 1, torch.where(no_ceiling, a + 1, (a + b) / 2))
+        centre = t * inside.masked_fill(padding, 0.0).sum(1, keepdim=True) / curvature
+        self._left, self._right = centre - 8 * spread, centre + 8 * spread
+        self._top = torch.full_like(centre, -torch.inf)
+        for _ in range(8):
+            self._bracket()
+            needed = (self._right - self._left) / (_SPACING * spread) + 1
+            if not host.any_true(self._unsettled):
+                break
+        self._sizes = round_up_size(needed[:, 0].nan_to_num(8.0).clamp(8, 1e3), per_octave=4)
+        self._sizes.masked_fill_(self._sizes > _MOST_EVEN_NODES, 3 * _PANEL_NODES)
+
+    def batches(self) -> list[tuple[int, Tensor]]:
+        """Each number of nodes, with the groups that need it."""
+        return host.split_by(self._sizes, default=32)
+
+    def nodes(self, size: int, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """Nodes (R, size), and log weights that include φ."""
+        left, right = self._left[rows], self._right[rows]
+        if size <= _MOST_EVEN_NODES:
+            step = (right - left) / (size - 1)
+            u = torch.addcmul(left, step, torch.arange(size, dtype=step.dtype, device=step.device))
+            return u, normal.log_density(u) + step.log()
+        # So long a range is a plateau between two sharp edges: a panel for each of the three.
+        t = self._t[rows]
+        rise = torch.clamp((self._a[rows].amax(1, True) + _EDGE) / t, left, right)
+        fall = torch.clamp((self._b[rows].amin(1, True) - _EDGE) / t, rise, right)
+        breaks = torch.stack([left, rise, fall, right], dim=1)
+        places, weights = legendre(_PANEL_NODES, t.device)
+        lengths = breaks.diff(dim=1)
+        u = (breaks[:, :-1] + lengths * places).flatten(1)
+        return u, normal.log_density(u) + (lengths * weights + 1e-300).log().flatten(1)
+
+    def _bracket(self) -> None:
+        """Move the ends to where the parabolas h(u) + h′(u) d - d² / 2, which lie above h, drop."""
+        u = torch.cat([self._left, (self._left + self._right) / 2, self._right], dim=1)
+        shift = (self._t * u).T[:, None, :]  # groups run along the last axis, which vectorises
+        lower, upper = self._a.T.contiguous() - shift, self._b.T.contiguous() - shift
+        log_factors = normal.log_interval(lower, upper)
+        pulls = (normal.log_density(lower) - log_factors).clamp_(min=-700).exp_()
+        pulls -= (normal.log_density(upper) - log_factors).clamp_(min=-700).exp_()
+        height = log_factors.sum(1).T - u * u / 2
+        slope = self._t * pulls.sum(1).T - u
+        self._top = torch.maximum(self._top, height.amax(1, keepdim=True))
+        reach = (slope * slope + 2 * (height - self._top + _DROP)).clamp(min=0).sqrt()
+        old_width = self._right - self._left
+        self._left = (u + slope - reach).amax(1, keepdim=True)
+        self._right = (u + slope + reach).amin(1, keepdim=True)
+        self.has_outlier = (log_factors[1] < _OUTLIER).any(0)
+        # Any such range is safe. Another pass is worth its cost only if it was drawn from afar.
+        moved = (self._left - u[:, :1]).abs() + (self._right - u[:, 2:]).abs()
+        self._unsettled = moved > 1.5 * old_width
