@@ -1,23 +1,33 @@
 """Gaussian copula models for counts, fitted and diagnosed a whole batch at a time."""
 
-from typing import TYPE_CHECKING, Any
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+from typing import Any as _Any
 
-if TYPE_CHECKING:
+if _TYPE_CHECKING:
     from torchcop.api import *  # noqa: F403
+    from torchcop.data.analysis import check_table as check_table
+    from torchcop.data.analysis import fit_table as fit_table
+    from torchcop.reporting.load import load_run as load_run
+
+# Names load on first use: torch takes seconds to import and `torchcop --help` has no need of it,
+# and the names in api.py have no need of pandas.
+_WITH_PANDAS = {
+    "check_table": "torchcop.data.analysis",
+    "fit_table": "torchcop.data.analysis",
+    "load_run": "torchcop.reporting.load",
+}
 
 
-def __getattr__(name: str) -> Any:
-    # torch takes seconds to import, and `torchcop --help` has no need of it.
-    from importlib import import_module
-
-    if name.startswith("_") and name != "__all__":
-        raise AttributeError(f"module 'torchcop' has no attribute {name!r}")
-    api = import_module("torchcop.api")
-    globals().update({public: getattr(api, public) for public in api.__all__}, __all__=api.__all__)
-    if name not in globals():
-        raise AttributeError(f"module 'torchcop' has no attribute {name!r}")
-    return globals()[name]
+def __getattr__(name: str) -> _Any:
+    if name in _WITH_PANDAS:
+        return getattr(_import_module(_WITH_PANDAS[name]), name)
+    if name == "__all__":
+        return __dir__()
+    if not name.startswith("_") and name in (api := _import_module("torchcop.api")).__all__:
+        return getattr(api, name)
+    raise AttributeError(f"module 'torchcop' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
-    return list(__getattr__("__all__"))
+    return [*_import_module("torchcop.api").__all__, *_WITH_PANDAS]

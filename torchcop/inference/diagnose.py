@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torchcop.errors import InputError
 from torchcop.inference.fit import fit
-from torchcop.inference.kappa import Kappa, kappa, simulate_derivatives, summarise
+from torchcop.inference.kappa import Kappa, kappa, summarise
+from torchcop.inference.scores import simulate_derivatives
 from torchcop.inference.status import Status
 from torchcop.inference.verdict import VERDICTS, Assessment, on_free_scale
 from torchcop.likelihoods.derivatives import derivatives

@@ -8,13 +8,11 @@ import torch
 from torch import Tensor
 
 from torchcop.errors import InputError
+from torchcop.inference.scores import simulate_derivatives
 from torchcop.inference.verdict import Assessment, assess
-from torchcop.likelihoods.derivatives import derivatives
-from torchcop.likelihoods.dt import DT
 from torchcop.likelihoods.likelihood import Likelihood
-from torchcop.likelihoods.registry import likelihood_for
-from torchcop.model import CopulaModel, simulate
-from torchcop.numerics.devices import map_chunks, resolve_device, rows_per_chunk
+from torchcop.model import CopulaModel
+from torchcop.numerics.devices import resolve_device
 from torchcop.numerics.inputs import check_whole
 
 
@@ -50,48 +48,6 @@ def kappa(
         model, theta, n_datasets, seed, method=method, chunk_size=chunk_size
     )
     return summarise(model, theta, scores, hessians)
-
-
-def simulate_derivatives(
-    model: CopulaModel,
-    theta: Tensor,
-    n_datasets: int,
-    seed: int,
-    *,
-    start: int = 0,
-    method: str | Likelihood = "dt",
-    chunk_size: int | None = None,
-) -> tuple[Tensor, Tensor]:
-    """Scores (N, p) and Hessians (N, p, p) at θ of the datasets that `simulate` gives."""
-    likelihood = likelihood_for(model, method)
-    likelihood.check(model, theta)
-    model, numbers = model.to(theta.device), range(start, start + n_datasets)
-    if chunk_size is None:
-        # Forward mode carries p² tangents, but it pays a high price for each launch.
-        cost = model.n_observations * max(1, len(theta) ** 2 // 8)
-        chunk_size = rows_per_chunk(cost, theta.device)
-
-    def work(rows: slice) -> tuple[Tensor, ...]:
-        y = simulate(model, theta, len(numbers[rows]), seed, start=numbers[rows].start)
-        if isinstance(likelihood, DT):
-            return _at_shared_theta(likelihood, model, theta, y)
-        return derivatives(likelihood, model, theta.expand(len(y), -1), y, 2)[1:]
-
-    scores, hessians = map_chunks(work, n_datasets, check_whole(chunk_size, "chunk_size"))
-    return scores, hessians
-
-
-def _at_shared_theta(
-    likelihood: DT, model: CopulaModel, theta: Tensor, y: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Forward mode differentiates the margin's table once, for all datasets."""
-
-    def score(theta: Tensor) -> tuple[Tensor, Tensor]:
-        scores = torch.func.jacfwd(lambda t: likelihood.evaluate(model, t[None], y))(theta)
-        return scores, scores
-
-    hessians, scores = torch.func.jacfwd(score, has_aux=True)(theta)
-    return scores, hessians
 
 
 def summarise(model: CopulaModel, theta: Tensor, scores: Tensor, hessians: Tensor) -> Kappa:

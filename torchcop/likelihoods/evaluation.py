@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -65,8 +66,8 @@ def _as_rows(model: CopulaModel, theta: Any, y: Any) -> tuple[Tensor, Tensor, to
     device = device_of(theta, y)
     theta, y = model.arrange_theta(theta, device), model.arrange_data(y, device)
     try:
-        batch = torch.broadcast_shapes(theta.shape[:-1], y.shape[:-1])
-    except RuntimeError:
+        batch = torch.Size(np.broadcast_shapes(theta.shape[:-1], y.shape[:-1]))
+    except ValueError:
         raise InputError(
             f"theta has shape {tuple(theta.shape)} and y {tuple(y.shape)}: "
             "all axes but the last must broadcast."

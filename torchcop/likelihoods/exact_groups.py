@@ -122,8 +122,8 @@ def _sum_nodes(
     u: Tensor, log_weights: Tensor, need_gradient: bool, t: Tensor, a: Tensor, b: Tensor
 ) -> tuple[Tensor, ...]:
     """Log integrals (R,) over nodes (R, K), and their gradients in t (R, 1), a and b (R, m)."""
-    # Each interval is mirrored to where erfc is small at the middle node, and so keeps its digits.
-    sign = torch.where(a + b > 2 * t * u[:, u.shape[1] // 2, None], 1 / SQRT2, -1 / SQRT2)
+    # Each interval is mirrored to where erfc is small in mid-range, and so keeps its digits.
+    sign = ((a + b > t * (u[:, :1] + u[:, -1:])).double() - 0.5) * SQRT2
     ends = torch.stack([a * sign, b * sign])[..., None]
     x = torch.addcmul(ends, (t * sign)[..., None], u[:, None, :], value=-1).clamp_(-25, 25)
     tails = torch.erfc(x)

@@ -13,6 +13,8 @@ from torchcop.numerics.quadrature import legendre, round_up_size
 _INFINITE = normal.FAR / 2
 _DROP = 24.0  # the integrand is followed until its log has fallen by this much
 _SPACING = 0.9  # in standard deviations: the trapezoid rule then errs by exp(-2π² / 0.81) = 3e-11
+_MOST_PASSES = 30
+_FEW_NODES = 24  # a range this short is not worth another pass
 _MOST_EVEN_NODES = 128
 _PANEL_NODES = 64
 _EDGE = 7.0  # a factor is 1 this far inside its interval
@@ -31,13 +33,19 @@ class FactorRule:
         spread = curvature.rsqrt()
         inside = torch.where(no_floor, b - 1, torch.where(no_ceiling, a + 1, (a + b) / 2))
         centre = t * inside.masked_fill(padding, 0.0).sum(1, keepdim=True) / curvature
-        self._left, self._right = centre - 8 * spread, centre + 8 * spread
-        self._top = torch.full_like(centre, -torch.inf)
-        for _ in range(8):
-            self._bracket()
-            needed = (self._right - self._left) / (_SPACING * spread) + 1
-            if not host.any_true(self._unsettled):
+        step = _SPACING * spread
+        state = centre - 7 * spread, centre + 7 * spread, torch.full_like(centre, -torch.inf)
+        *found, loose = _bracket(t, a, b, *state)
+        for _ in range(_MOST_PASSES):
+            loose &= (found[1] - found[0] > _FEW_NODES * step)[:, 0]
+            if not host.any_true(loose):
                 break
+            rows = loose.nonzero()[:, 0]
+            better = _bracket(*(x[rows] for x in (t, a, b, *found[:3])))
+            for whole, part in zip((*found, loose), better, strict=True):
+                whole[rows] = part
+        self._left, self._right, _, self.has_outlier = found
+        needed = (self._right - self._left) / step + 1
         self._sizes = round_up_size(needed[:, 0].nan_to_num(8.0).clamp(8, 1e3), per_octave=4)
         self._sizes.masked_fill_(self._sizes > _MOST_EVEN_NODES, 3 * _PANEL_NODES)
 
@@ -62,22 +70,29 @@ class FactorRule:
         u = (breaks[:, :-1] + lengths * places).flatten(1)
         return u, normal.log_density(u) + (lengths * weights + 1e-300).log().flatten(1)
 
-    def _bracket(self) -> None:
-        """Move the ends to where the parabolas h(u) + h′(u) d - d² / 2, which lie above h, drop."""
-        u = torch.cat([self._left, (self._left + self._right) / 2, self._right], dim=1)
-        shift = (self._t * u).T[:, None, :]  # groups run along the last axis, which vectorises
-        lower, upper = self._a.T.contiguous() - shift, self._b.T.contiguous() - shift
-        log_factors = normal.log_interval(lower, upper)
-        pulls = (normal.log_density(lower) - log_factors).clamp_(min=-700).exp_()
-        pulls -= (normal.log_density(upper) - log_factors).clamp_(min=-700).exp_()
-        height = log_factors.sum(1).T - u * u / 2
-        slope = self._t * pulls.sum(1).T - u
-        self._top = torch.maximum(self._top, height.amax(1, keepdim=True))
-        reach = (slope * slope + 2 * (height - self._top + _DROP)).clamp(min=0).sqrt()
-        old_width = self._right - self._left
-        self._left = (u + slope - reach).amax(1, keepdim=True)
-        self._right = (u + slope + reach).amin(1, keepdim=True)
-        self.has_outlier = (log_factors[1] < _OUTLIER).any(0)
-        # Any such range is safe. Another pass is worth its cost only if it was drawn from afar.
-        moved = (self._left - u[:, :1]).abs() + (self._right - u[:, 2:]).abs()
-        self._unsettled = moved > 1.5 * old_width
+
+def _bracket(
+    t: Tensor, a: Tensor, b: Tensor, left: Tensor, right: Tensor, top: Tensor
+) -> tuple[Tensor, ...]:
+    """A safe range from any trial one: the parabolas h(u) + h′(u) d - d² / 2 all lie above h.
+
+    Gives its ends, the highest h seen, whether the group has an outlier, and whether the trial
+    ends were so far off that another pass would tighten the range.
+    """
+    # Groups run along the last axis, which vectorises.
+    t, a, b, top = t.T, a.T.contiguous(), b.T.contiguous(), top.T
+    u = torch.cat([left.T, (left + right).T / 2, right.T])
+    lower, upper = a - (t * u)[:, None], b - (t * u)[:, None]
+    log_factors = normal.log_interval(lower, upper)
+    pulls = (normal.log_density(lower) - log_factors).clamp_(min=-700).exp_()
+    pulls -= (normal.log_density(upper) - log_factors).clamp_(min=-700).exp_()
+    height, slope = log_factors.sum(1) - u * u / 2, t * pulls.sum(1) - u
+    top = torch.maximum(top, height.amax(0, keepdim=True))
+    reach = (slope * slope + 2 * (height - top + _DROP)).clamp(min=0).sqrt()
+    # Nor can any one factor, at most exp(-d² / 2) at a distance d, be smaller than the product.
+    beyond = (2 * (_DROP - top)).sqrt()
+    left = torch.maximum((u + slope - reach).amax(0), (a.amax(0) - beyond) / t)
+    right = torch.minimum((u + slope + reach).amin(0), (b.amin(0) + beyond) / t)
+    fall = top - height[::2]
+    loose = ((fall < _DROP / 2) | (fall > 3 * _DROP)).any(0)
+    return left.T, right.T, top.T, (log_factors[1] < _OUTLIER).any(0), loose
