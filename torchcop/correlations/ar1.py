@@ -25,7 +25,7 @@ class AR1(Series):
         self._distinct_gaps, self._gap_index, self._gap_counts = self.gaps.unique(
             return_inverse=True, return_counts=True
         )
-        self._is_regular = self.n_blocks == 1 and len(self._distinct_gaps) == 2
+        self._is_regular = self.n_blocks == 1 and self._distinct_gaps.tolist() == [0, 1]
         steps = self.gaps[self.gaps > 0]
         self._shortest_gap = int(steps.min()) if len(steps) else 1
 
@@ -37,13 +37,15 @@ class AR1(Series):
 
     def steps(self, theta: Tensor) -> Tensor:
         """Each observation's correlation with the one before it in series order: (B or 1, n)."""
-        return self._powers(theta).index_select(1, self._gap_index)
+        return self._powers(theta).gather(1, self._gap_index.expand(len(theta), -1))
 
     def factor(self, theta: Tensor, noise: Tensor | None = None) -> Factor:
         onward = self.steps(theta).roll(-1, 1)[..., None, None]
         return StateSpaceFactor(self.schedule, onward, onward, noise)
 
     def log_det(self, theta: Tensor) -> Tensor:
+        if self._is_regular:
+            return (self.n_observations - 1) * torch.log1p(-theta * theta)
         by_gap = torch.log1p(-self._powers(theta).square())
         if self.n_blocks == 1:
             return (by_gap * self._gap_counts).sum(1, keepdim=True)
@@ -53,7 +55,7 @@ class AR1(Series):
     def quadratic(self, theta: Tensor, z: Tensor) -> Tensor:
         z = self.to_series_order(z)
         if self._is_regular:
-            r = self._powers(theta)[:, 1:, None]
+            r = theta[..., None]
             squares = 2 * z.square().sum(1, keepdim=True) - z[:, :1].square() - z[:, -1:].square()
             products = (z[:, 1:] * z[:, :-1]).sum(1, keepdim=True)
             return r / (1 - r * r) * (r * squares - 2 * products)
@@ -63,11 +65,15 @@ class AR1(Series):
 
     @torch.no_grad()
     def excess_precision(self, theta: Tensor, z: Tensor) -> Tensor:
-        r, z = self.steps(theta)[..., None], self.to_series_order(z)
+        r, z = (theta if self._is_regular else self.steps(theta))[..., None], self.to_series_order(z)
         link = r / (1 - r * r)
-        product = z * (link * r + (link * r).roll(-1, 1))
-        product[:, 1:].addcmul_(z[:, :-1], link[:, 1:], value=-1)
-        product[:, :-1].addcmul_(z[:, 1:], link[:, 1:], value=-1)
+        if self._is_regular:
+            product = z * (2 * link * r)
+            product[:, :: self.n_observations - 1] *= 0.5  # the ends have one neighbour
+        else:
+            product, link = z * (link * r + (link * r).roll(-1, 1)), link[:, 1:]
+        product[:, 1:].addcmul_(z[:, :-1], link, value=-1)
+        product[:, :-1].addcmul_(z[:, 1:], link, value=-1)
         return self.to_user_order(product)
 
     def colour(self, theta: Tensor, white: Tensor) -> Tensor:

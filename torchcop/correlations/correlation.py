@@ -89,6 +89,14 @@ class Correlation(Movable, ABC):
             half = 0.5 * self.quadratic(theta.detach(), z).sum()
         return torch.autograd.grad(half, z)[0] if half.requires_grad else torch.zeros_like(z)
 
+    def spread_by_block(self, values: Tensor) -> Tensor:
+        """Each block's value at each of its observations: (B, n_blocks, S) to (B, n, S)."""
+        if values.shape[2] > 1:
+            return values.index_select(1, self.blocks)
+        if self._membership is None:
+            return values[..., 0].gather(1, self.blocks.expand(len(values), -1))[..., None]
+        return (values[..., 0] @ self._membership)[..., None]
+
     def sum_by_block(self, values: Tensor) -> Tensor:
         """(B, n, S) to (B, n_blocks, S)."""
         if self.n_blocks == 1:

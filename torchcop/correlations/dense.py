@@ -57,10 +57,8 @@ class DenseFactor(Factor):
         self._slots = correlation.blocks * correlation.largest_block + self._schedule.ranks
         if noise is not None:
             matrices = matrices + torch.diag_embed(self._spread(noise[..., None])[..., 0])
-        lower, failed = torch.linalg.cholesky_ex(matrices)
-        self._lower = lower * torch.where(failed == 0, 1.0, torch.nan)[..., None, None]
-        diagonal = self._lower.diagonal(dim1=-2, dim2=-1).expand(-1, *self._shape)
-        self.scale = self._collect(diagonal[..., None])[..., 0]
+        self._lower = _cholesky(matrices)
+        self.scale = self._by_observation(_diagonal(self._lower))
 
     def _spread(self, values: Tensor) -> Tensor:
         """(B, n, S) to (B, n_blocks, m, S), filled out by zeros."""
@@ -72,6 +70,9 @@ class DenseFactor(Factor):
 
     def _collect(self, padded: Tensor) -> Tensor:
         return padded.flatten(1, 2).index_select(1, self._slots)
+
+    def _by_observation(self, padded: Tensor) -> Tensor:
+        return self._collect(padded.expand(-1, *self._shape))
 
     def _apply(self, operation: Callable[[Tensor, Tensor], Tensor], values: Tensor) -> Tensor:
         """Datasets and blocks that share a factor become its columns, so it is never copied."""
@@ -95,13 +96,41 @@ class DenseFactor(Factor):
 
         return self._apply(both_ways, z[..., None])[..., 0]
 
+    def inverse_diagonal(self) -> Tensor:
+        return self._by_observation(_invert(self._lower).square().sum(-2))
+
     def walk(self) -> Walk:
-        lower = self._lower.expand(-1, self._shape[0], -1, -1)
+        return self._walk(self._lower)
+
+    def look_ahead(self, noise: Tensor) -> tuple[Tensor, Walk]:
+        # Factorising the precision from its far end integrates the later observations out.
+        known, inverse = self._spread(1 / noise[..., None])[..., 0], _invert(self._lower)
+        precision = inverse.mT @ inverse + torch.diag_embed(known)
+        root = _cholesky(precision.flip(-2, -1)).flip(-2, -1).mT
+        rows = _diagonal(root)[..., None] * root - torch.diag_embed(known)
+        lower = _invert(rows * _diagonal(rows).rsqrt()[..., None])
+        return self._by_observation(_diagonal(lower)), self._walk(lower)
+
+    def _walk(self, lower: Tensor) -> Walk:
+        lower = lower.expand(-1, self._shape[0], -1, -1)
         return _DenseWalk(lower.index_select(1, self._schedule.largest_first))
 
 
 def _forward_solve(lower: Tensor, columns: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(lower, columns, upper=False)
+
+
+def _cholesky(matrices: Tensor) -> Tensor:
+    lower, failed = torch.linalg.cholesky_ex(matrices)
+    return lower * torch.where(failed == 0, 1.0, torch.nan)[..., None, None]
+
+
+def _invert(lower: Tensor) -> Tensor:
+    return _forward_solve(lower, torch.eye(lower.shape[-1], dtype=lower.dtype, device=lower.device))
+
+
+def _diagonal(matrices: Tensor) -> Tensor:
+    return matrices.diagonal(dim1=-2, dim2=-1)
 
 
 class _DenseWalk(Walk):

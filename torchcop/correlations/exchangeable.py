@@ -28,29 +28,34 @@ class Exchangeable(Correlation):
         loading = theta[..., None, None].expand(-1, self.n_observations, 1, 1)
         return StateSpaceFactor(self.schedule, torch.ones_like(loading), loading, noise)
 
+    def _set_blocks(self, blocks: Tensor) -> None:
+        super()._set_blocks(blocks)
+        alike = self.n_blocks * self.largest_block == self.n_observations
+        self._others = (self.block_sizes[:1] if alike else self.block_sizes).double() - 1
+
     def log_det(self, theta: Tensor) -> Tensor:
-        others = self.block_sizes - 1
-        return others * torch.log1p(-theta) + torch.log1p(others * theta)
+        by_size = self._others * torch.log1p(-theta) + torch.log1p(self._others * theta)
+        return by_size.expand(-1, self.n_blocks)
 
     def quadratic(self, theta: Tensor, z: Tensor) -> Tensor:
         odds = theta / (1 - theta)
-        shrink = odds / (1 + (self.block_sizes - 1) * theta)
+        shrink = odds / (1 + self._others * theta)
         squares, totals = self.sum_by_block(z * z), self.sum_by_block(z)
         return odds[..., None] * squares - shrink[..., None] * (totals * totals)
 
     @torch.no_grad()
     def excess_precision(self, theta: Tensor, z: Tensor) -> Tensor:
         odds = theta / (1 - theta)
-        shrink = -odds / (1 + (self.block_sizes - 1) * theta)
-        shared = (shrink[..., None] * self.sum_by_block(z)).index_select(1, self.blocks)
+        shrink = -odds / (1 + self._others * theta)
+        shared = self.spread_by_block(shrink[..., None] * self.sum_by_block(z))
         return shared.addcmul_(odds[..., None], z)
 
     def colour(self, theta: Tensor, white: Tensor) -> Tensor:
         # The symmetric square root: it scales a group's mean and its contrasts apart.
         contrast = torch.sqrt(1 - theta)
         common = (torch.sqrt(1 + (self.block_sizes - 1) * theta) - contrast) / self.block_sizes
-        shared = common * self.sum_by_block(white[..., None])[..., 0]
-        return torch.addcmul(shared.gather(1, self.blocks.expand_as(white)), contrast, white)
+        shared = self.spread_by_block(common[..., None] * self.sum_by_block(white[..., None]))
+        return torch.addcmul(shared[..., 0], contrast, white)
 
     def start(self, z: Tensor) -> Tensor:
         squares = z.square().sum(-1, keepdim=True)

@@ -46,5 +46,16 @@ class Factor(ABC):
         """(LL′)⁻¹z: (B, n)."""
 
     @abstractmethod
+    def inverse_diagonal(self) -> Tensor:
+        """The diagonal of (LL′)⁻¹: (B or 1, n)."""
+
+    @abstractmethod
     def walk(self) -> Walk:
         """Paths at their first step."""
+
+    @abstractmethod
+    def look_ahead(self, noise: Tensor) -> tuple[Tensor, Walk]:
+        """The `scale` and `walk` of paths that know something of their future.
+
+        Each Z_i is conditioned on the earlier Z, and on Z_j + N(0, noise_j) = 0 for every later j.
+        """

@@ -4,6 +4,9 @@ For i > j in one block, Ω_ij is the first entry of A_{i-1} ⋯ A_{j+1} g_j. The
 factorises such a matrix. Here its recurrences are scans: linear work in O(log n) launches.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -28,15 +31,14 @@ class StateSpaceFactor(Factor):
             total = total + schedule.to_block_order(noise)[..., None, None]
         first = torch.eye(loading.shape[-2], 1, dtype=loading.dtype, device=loading.device)
         plain_gain = loading / total
-        explained = _delay(
-            _riccati(
-                transition - plain_gain * first.mT,
-                plain_gain * loading.mT,
-                first * first.mT / total,
-            )
+        self._schedule, self._transition, self._first = schedule, transition, first
+        explained = self._forward(
+            _riccati,
+            transition - plain_gain * first.mT,
+            plain_gain * loading.mT,
+            first * first.mT / total,
         )[..., :1]
         variance = total - explained[..., :1, :]
-        self._schedule, self._transition, self._first = schedule, transition, first
         self._gain = (loading - _product(transition, explained)) / variance
         self._feedback = transition - self._gain * first.mT
         self._scale = variance.sqrt()
@@ -45,47 +47,92 @@ class StateSpaceFactor(Factor):
     def _innovations(self, z: Tensor) -> Tensor:
         """What the earlier observations leave unexplained, in block order: (B, n, 1, S)."""
         z = self._schedule.to_block_order(z)[:, :, None]
-        return z - _delay(_recurrence(self._feedback, self._gain * z)[:, :, :1])
+        return z - self._forward(_recurrence, self._feedback, self._gain * z)[:, :, :1]
 
     def whiten(self, z: Tensor) -> Tensor:
         return self._schedule.from_block_order((self._innovations(z) / self._scale)[:, :, 0])
 
     def colour(self, white: Tensor) -> Tensor:
         news = self._scale * self._schedule.to_block_order(white)[..., None, None]
-        z = news + _delay(_recurrence(self._transition, self._gain * news)[:, :, :1])
+        z = news + self._forward(_recurrence, self._transition, self._gain * news)[:, :, :1]
         return self._schedule.from_block_order(z[..., 0, 0])
 
     def solve(self, z: Tensor) -> Tensor:
         weighted = self._innovations(z[..., None]) / self._scale.square()
-        later = _delay(_recurrence(self._feedback.mT.flip(1), (self._first * weighted).flip(1)))
-        solution = weighted - _product(self._gain.mT, later.flip(1))
+        later = self._backward(_recurrence, self._feedback.mT, self._first * weighted)
+        solution = weighted - _product(self._gain.mT, later)
         return self._schedule.from_block_order(solution[..., 0, 0])
 
+    def inverse_diagonal(self) -> Tensor:
+        precision = self._scale.square().reciprocal()
+        seen = self._first * self._first.mT * precision
+        later = self._backward(partial(_recurrence, both_sides=True), self._feedback.mT, seen)
+        diagonal = precision + _product(self._gain.mT, _product(later, self._gain))
+        return self._schedule.from_block_order(diagonal[..., 0, 0])
+
     def walk(self) -> Walk:
-        transitions, gains = (
-            self._schedule.to_steps(self._schedule.from_block_order(values))
-            for values in (self._transition, self._gain * self._scale)
+        readout = self._first.mT.expand_as(self._gain.mT)
+        return _StateWalk(self._schedule, self._transition, self._gain * self._scale, readout)
+
+    def look_ahead(self, noise: Tensor) -> tuple[Tensor, Walk]:
+        # The information filter, run backward: `later` is what the future says of the next state.
+        variance, gain, first = self._scale.square(), self._gain, self._first
+        total = variance + self._schedule.to_block_order(noise)[..., None, None]
+        share = variance / total
+        later = self._backward(
+            _riccati,
+            (self._transition - share * gain * first.mT).mT,
+            first * first.mT / total,
+            gain * gain.mT * (variance * (share - 1)),
         )
-        return _StateWalk(transitions, gains)
+        pull = _product(gain.mT, later)
+        narrowed = 1 / (1 / variance + _product(pull, gain))
+        readout = narrowed * (first.mT / variance - _product(pull, self._feedback))
+        scale = narrowed.sqrt()
+        walk = _StateWalk(self._schedule, self._feedback + gain * readout, gain * scale, readout)
+        return self._schedule.from_block_order(scale[..., 0, 0]), walk
+
+    def _forward(self, scan: Callable[..., Tensor], *terms: Tensor) -> Tensor:
+        """What a scan has gathered before each observation."""
+        return _delay(scan(*terms, reach=len(self._schedule.widths)))
+
+    def _backward(self, scan: Callable[..., Tensor], *terms: Tensor) -> Tensor:
+        return self._forward(scan, *(term.flip(1) for term in terms)).flip(1)
 
 
 class _StateWalk(Walk):
-    def __init__(self, transitions: tuple[Tensor, ...], gains: tuple[Tensor, ...]) -> None:
-        self._steps = zip(transitions, gains, strict=True)
-        self._state = torch.zeros_like(gains[0])
+    """The mean is readout · state, and the next state is transition · state + gain · e."""
+
+    def __init__(
+        self, schedule: Schedule, transition: Tensor, gain: Tensor, readout: Tensor
+    ) -> None:
+        # A scalar state needs no axis of its own, which saves launches at every step.
+        self._is_scalar = gain.shape[-2] == 1
+        self._transitions, self._gains, self._readouts = (
+            schedule.to_steps(schedule.from_block_order(x[..., 0] if self._is_scalar else x))
+            for x in (transition, gain, readout)
+        )
+        self._step, self._state = 0, torch.zeros_like(self._gains[0])
 
     @property
     def mean(self) -> Tensor:
-        return self._state.squeeze(2) if self._state.shape[2] == 1 else self._state[:, :, 0]
+        readout = self._readouts[self._step]
+        return readout * self._state if self._is_scalar else (readout @ self._state).squeeze(2)
 
     def advance(self, white: Tensor) -> None:
-        (transition, gain), state, width = next(self._steps), self._state, white.shape[1]
+        transition, gain = self._transitions[self._step], self._gains[self._step]
+        state, width = self._state, white.shape[1]
         if width < state.shape[1]:
             transition, gain, state = transition[:, :width], gain[:, :width], state[:, :width]
-        self._state = torch.addcmul(_product(transition, state), gain, white.unsqueeze(2))
+        self._step += 1
+        if self._is_scalar:
+            self._state = torch.addcmul(transition * state, gain, white)
+        else:
+            self._state = torch.addcmul(transition @ state, gain, white.unsqueeze(2))
 
     def resample(self, ancestors: Tensor) -> None:
-        self._state = self._state.take_along_dim(ancestors[:, :, None], dim=-1)
+        index = ancestors if self._is_scalar else ancestors[:, :, None]
+        self._state = self._state.take_along_dim(index, dim=-1)
 
 
 def _product(left: Tensor, right: Tensor) -> Tensor:
@@ -107,23 +154,33 @@ def _interleave(even: Tensor, odd: Tensor, n: int) -> Tensor:
     return torch.stack([even, odd], dim=2).flatten(1, 2)[:, :n]
 
 
-def _recurrence(factor: Tensor, term: Tensor) -> Tensor:
-    """X_t = factor_t X_{t-1} + term_t along axis 1, from zero."""
-    n = term.shape[1]
-    if n == 1:
+def _recurrence(factor: Tensor, term: Tensor, *, reach: int, both_sides: bool = False) -> Tensor:
+    """X_t = factor_t X_{t-1} + term_t along axis 1, from zero; or with factor_t X_{t-1} factor_t′.
+
+    No term is felt `reach` steps on.
+    """
+    if reach == 1:
         return term
+
+    def carry(by: Tensor, x: Tensor) -> Tensor:
+        return _product(_product(by, x), by.mT) if both_sides else _product(by, x)
+
     (factor_0, factor_1), (term_0, term_1) = _pair_up(factor), _pair_up(term)
-    odd = _recurrence(_product(factor_1, factor_0), _product(factor_1, term_0) + term_1)
-    return _interleave(_product(factor_0, _delay(odd)) + term_0, odd, n)
+    odd = _recurrence(
+        _product(factor_1, factor_0),
+        carry(factor_1, term_0) + term_1,
+        reach=(reach + 1) // 2,
+        both_sides=both_sides,
+    )
+    return _interleave(carry(factor_0, _delay(odd)) + term_0, odd, term.shape[1])
 
 
-def _riccati(a: Tensor, c: Tensor, j: Tensor) -> Tensor:
+def _riccati(a: Tensor, c: Tensor, j: Tensor, *, reach: int) -> Tensor:
     """F_t = c_t + a_t (I - F_{t-1} j_t)⁻¹ F_{t-1} a_t′ along axis 1, from zero.
 
     Two such maps in a row are one of the same form.
     """
-    n = c.shape[1]
-    if n == 1:
+    if reach == 1:
         return c
     (a_0, a_1), (c_0, c_1), (j_0, j_1) = _pair_up(a), _pair_up(c), _pair_up(j)
     inverse = _invert_complement(_product(c_0, j_1))
@@ -132,10 +189,11 @@ def _riccati(a: Tensor, c: Tensor, j: Tensor) -> Tensor:
         _product(carried, a_0),
         c_1 + _product(_product(carried, c_0), a_1.mT),
         j_0 + _product(_product(a_0.mT, j_1), _product(inverse, a_0)),
+        reach=(reach + 1) // 2,
     )
     before = _delay(odd)
     carried = _product(a_0, _invert_complement(_product(before, j_0)))
-    return _interleave(c_0 + _product(_product(carried, before), a_0.mT), odd, n)
+    return _interleave(c_0 + _product(_product(carried, before), a_0.mT), odd, c.shape[1])
 
 
 def _invert_complement(matrix: Tensor) -> Tensor:

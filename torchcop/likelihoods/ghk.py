@@ -2,25 +2,29 @@
 
 import math
 from dataclasses import dataclass
-from functools import partial
 
 import torch
 from torch import Tensor
 
-from torchcop.correlations.factor import Factor
-from torchcop.correlations.schedule import Schedule
+from torchcop.correlations.correlation import Correlation
 from torchcop.errors import InputError
 from torchcop.likelihoods.likelihood import Likelihood
 from torchcop.likelihoods.sobol import scrambled_sobol
-from torchcop.likelihoods.tilting import minimax_shifts
-from torchcop.margins.discrete import DiscreteMargin
+from torchcop.likelihoods.tilting import StandIn, fit_stand_in
+from torchcop.margins.discrete import DiscreteMargin, interval_scores
 from torchcop.model import CopulaModel
 from torchcop.numerics import host, normal, streams
 from torchcop.numerics.devices import rows_per_chunk
 from torchcop.numerics.inputs import check_whole
 
 N_REPLICATES = 8
-MAX_DRAWN = 2**24  # observations × draws of one dataset, all of which its gradient keeps
+# The gradient keeps all of one dataset's draws, steps and factorisations in memory.
+MAX_DRAWN = 2**24  # observations × draws
+MAX_STEPS = 20_000
+MAX_COST = 1500**2
+
+_NARROWEST = 1e-5  # rounding blurs the width of a narrower interval
+_ROUNDING = 1e-12  # relative error of a log-likelihood that has no sampling noise
 
 
 @dataclass(frozen=True)
@@ -41,86 +45,112 @@ class GHK(Likelihood):
         streams.check_seed(self.seed)
 
     def evaluate(self, model: CopulaModel, theta: Tensor, y: Tensor) -> Tensor:
-        return _log_mean(self._log_weights(model, theta, y, order=3)).sum(1)
-
-    def evaluate_first_order(self, model: CopulaModel, theta: Tensor, y: Tensor) -> Tensor:
-        return _log_mean(self._log_weights(model, theta, y, order=1)).sum(1)
+        constant, log_weights = self._log_weights(model, theta, y)
+        return constant + _log_mean(log_weights).sum(1)
 
     def std_error(self, model: CopulaModel, theta: Tensor, y: Tensor) -> Tensor:
-        log_weights = self._log_weights(model, theta, y, order=1)
+        constant, log_weights = self._log_weights(model, theta, y)
         replicates = _log_mean(log_weights.unflatten(-1, (N_REPLICATES, -1)))
-        return (replicates.var(-1).sum(1) / N_REPLICATES).sqrt()
+        pooled = _log_mean(replicates)
+        # The log of a noisy average is too low. What pooling gains shows how much is still lost.
+        bias = (pooled - replicates.mean(-1)).sum(1)
+        rounding = _ROUNDING * (constant + pooled.sum(1))
+        return (replicates.var(-1).sum(1) / N_REPLICATES + bias**2 + rounding**2).sqrt()
 
     def check(self, model: CopulaModel, theta: Tensor | None = None) -> None:
-        n = model.n_observations
+        correlation, n = model.correlation, model.n_observations
+        if correlation.largest_block == 1:
+            return
+        if correlation.largest_block > MAX_STEPS:
+            raise InputError(
+                f"ghk is limited to {MAX_STEPS:,} observations in a series or group, and there "
+                f"are {correlation.largest_block:,}. Use exact where it applies, or dt."
+            )
+        if correlation.cost > MAX_COST:
+            raise InputError(
+                f"ghk cannot hold this {type(correlation).__name__} correlation of {n:,} "
+                f"observations in memory: it needs {correlation.cost:,} numbers at each of many "
+                f"steps, and the limit is {MAX_COST:,}. Use dt."
+            )
         if n * self.n_draws > MAX_DRAWN:
             raise InputError(
                 f"ghk is limited to {MAX_DRAWN:,} observations × draws, and this is {n:,} × "
-                f"{self.n_draws:,}. Use fewer draws, as in GHK(n_draws=128), or exact or dt."
+                f"{self.n_draws:,}. Use exact where it applies, dt, or a smaller GHK(n_draws=...)."
             )
 
     def rows_per_chunk(self, model: CopulaModel, device: torch.device) -> int:
-        return rows_per_chunk(max(model.cost, model.n_observations * self.n_draws // 8), device)
+        # Only one step's draws are worked on at a time, so a chunk can hold more than the cache.
+        drawn = model.n_observations * self.n_draws // 8
+        return rows_per_chunk(max(drawn, 4 * model.cost), device)
 
-    def _log_weights(self, model: CopulaModel, theta: Tensor, y: Tensor, *, order: int) -> Tensor:
-        """(B, n_blocks, S), with derivatives up to `order`."""
-        margin, correlation, (dependence, marginal) = (
-            model.margin,
-            model.correlation,
-            model.split(theta),
-        )
+    def _log_weights(self, model: CopulaModel, theta: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The part of ℓ that needs no draws (B,), and each block's log weights (B, n_blocks, S)."""
+        margin, correlation = model.margin, model.correlation
         assert isinstance(margin, DiscreteMargin)
-        lower, upper = margin.bounds(marginal, y)
-        factor, schedule = correlation.factor(dependence), correlation.schedule
-        shift = minimax_shifts(partial(correlation.factor, dependence), factor, lower, upper, order)
-        n_points = -(-self.n_draws // N_REPLICATES)
-        uniforms = scrambled_sobol(
-            self.seed, tuple(schedule.widths), N_REPLICATES, n_points, y.device
-        )
-        sample = partial(_sample, schedule, factor, lower, upper, shift, uniforms)
-        log_weights, lowest = sample(deep=False)
-        if host.any_true(lowest):
-            log_weights, _ = sample(deep=True)
-        return log_weights
+        dependence, marginal = model.split(theta)
+        if correlation.largest_block == 1:
+            return margin.masses(marginal, y)[1].sum(1), y.new_zeros(len(y), 1, N_REPLICATES)
+        lower, upper, log_excess = margin.masses(marginal, y, _widened_interval)
+        stand_in = fit_stand_in(correlation, dependence, lower, upper)
+        n_points, widths = -(-self.n_draws // N_REPLICATES), tuple(correlation.schedule.widths)
+        uniforms = scrambled_sobol(self.seed, widths, N_REPLICATES, n_points, y.device)
+        for deep in (False, True):
+            constant, log_weights, least = _sample(
+                correlation, dependence, (lower, upper), stand_in, uniforms, deep=deep
+            )
+            if not host.any_true(least < normal.SHALLOW_LOG_PROBABILITY):
+                break
+        return constant - log_excess.sum(1), log_weights
+
+
+def _widened_interval(log_below: Tensor, log_at: Tensor, log_above: Tensor) -> tuple[Tensor, ...]:
+    """A count's interval, no narrower than float64 resolves, and the log of its gain in mass."""
+    lower, upper = interval_scores(log_below, log_at, log_above)
+    narrow = upper - lower < _NARROWEST
+    middle = torch.where(narrow, (lower + upper) / 2, 0.0)
+    ends = middle - _NARROWEST / 2, middle + _NARROWEST / 2
+    log_excess = torch.where(narrow, normal.log_interval(*ends) - log_at, 0.0)
+    return torch.where(narrow, ends[0], lower), torch.where(narrow, ends[1], upper), log_excess
 
 
 def _sample(
-    schedule: Schedule,
-    factor: Factor,
-    lower: Tensor,
-    upper: Tensor,
-    shift: Tensor,
+    correlation: Correlation,
+    theta: Tensor,
+    interval: tuple[Tensor, Tensor],
+    stand_in: StandIn,
     uniforms: tuple[Tensor, ...],
     *,
     deep: bool,
-) -> tuple[Tensor, Tensor]:
-    precision = factor.scale.reciprocal().expand_as(shift)
-    columns = (
-        lower * precision - shift,
-        upper * precision - shift,
-        precision,
-        shift,
-        shift.square() / 2,
-    )
-    steps = zip(
-        *(schedule.to_steps(x[..., None]) for x in columns),
-        uniforms,
-        [*schedule.widths[1:], 0],
-        strict=True,
-    )
-    walk, finished, running, too_deep = factor.walk(), [], 0, False
-    for low, high, slope, mu, constant, u, onward in steps:
-        offset = walk.mean * slope
-        draw, log_mass = normal.truncated_quantile(low - offset, high - offset, u, deep=deep)
-        too_deep = too_deep | (log_mass < normal.SHALLOW_LOG_PROBABILITY).any()
-        running = running + torch.addcmul(log_mass - constant, mu, draw, value=-1)
-        white = draw + mu
+) -> tuple[Tensor, Tensor, Tensor]:
+    """A constant, the log weights, and each step's least log probability.
+
+    Z_i is drawn given the earlier draws, its own interval and the stand-in's later measurements:
+    from N(mean + τ(r - γ), τ²), where r follows from the earlier draws. Its log weight is
+    log P(interval) + r(κr/2 - γ) + a constant, with γ = τ pull and κ = τ² / (τ² + noise).
+    """
+    factor, schedule = correlation.factor(theta), correlation.schedule
+    # Trusting the measurements half as much keeps the sampler's tails heavy enough.
+    noise = 2 * stand_in.noise + 1e-4 * factor.scale.square()
+    tau, walk = factor.look_ahead(noise)
+    gamma, half_kappa = tau * stand_in.pull, 0.5 / (1 + noise / tau.square())
+    constant = (gamma.square() - stand_in.mean * stand_in.pull) / 2 + torch.log(tau / factor.scale)
+    columns = [(end - stand_in.mean) / tau + gamma for end in interval] + [tau, gamma, half_kappa]
+    steps = zip(*(schedule.to_steps(column[..., None]) for column in columns), strict=True)
+
+    running, finished, least = tau.new_zeros(uniforms[0].shape), [], []
+    for u, onward, (lower, upper, tau, gamma, half_kappa) in zip(
+        uniforms, [*schedule.widths[1:], 0], steps, strict=True
+    ):
+        r = walk.mean / tau
+        draw, log_mass = normal.truncated_quantile(lower - r, upper - r, u, deep=deep)
+        least.append(log_mass.detach().amin((1, 2)))
+        running, white = torch.addcmul(running + log_mass, r, half_kappa * r - gamma), draw - gamma
         if onward < len(u):
             finished.append(running[:, onward:])
             running, white = running[:, :onward], white[:, :onward]
         if onward:
             walk.advance(white)
-    return torch.cat(finished, dim=1), too_deep
+    return constant.sum(1), torch.cat(finished, dim=1), torch.stack(least)
 
 
 def _log_mean(log_values: Tensor) -> Tensor:

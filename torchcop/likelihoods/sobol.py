@@ -19,8 +19,8 @@ def scrambled_sobol(
     their errors are independent.
     """
     rows, n_bits = range(sum(widths)), (n_points - 1).bit_length()
-    points = SobolEngine(min(len(widths), SobolEngine.MAXDIM)).draw(n_points, dtype=torch.float64)
-    coordinates = torch.repeat_interleave(torch.tensor(widths)) % SobolEngine.MAXDIM
+    points = SobolEngine(len(widths)).draw(n_points, dtype=torch.float64)
+    coordinates = torch.repeat_interleave(torch.tensor(widths))
     cells = (points.T * 2**n_bits).long()[coordinates].to(device)
     cells = cells[:, None].expand(-1, n_replicates, -1)
     coins, jitter = (

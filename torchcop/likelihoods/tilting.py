@@ -1,58 +1,69 @@
-"""Minimax tilting: shifts that steer each of GHK's draws toward the intervals still to come.
+"""A Gaussian stand-in for the normal scores given their intervals, by expectation propagation.
 
-With Z = Le, shifting the mean of e by μ gives the log weight Σ μ²/2 - μe + log P(interval). The
-best μ is at that sum's saddle point in (e, μ). There z = Ωg, and each z_i is the mean of
-N(c_i, L_ii²) within its interval, for c_i = z_i - L_ii² g_i. A Newton step in c is one solve with
-Ω plus a diagonal, which each structure does in its own way.
+Each interval is replaced by a noisy measurement of its score, which moves that score's mean and
+variance as the interval would. The stand-in steers GHK's draws toward the intervals still to come.
+Any stand-in leaves GHK unbiased, so a rough one costs only precision.
 """
 
 import math
-from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchcop.correlations.factor import Factor
+from torchcop.correlations.correlation import Correlation
 from torchcop.numerics import host, normal
 
-_MAX_ITERATIONS = 60
-_FULL_STEPS = 15  # after these, half steps break a cycle
-_TOLERANCE = 1e-5  # on the last step, whose square is the error left
+# All measurements are revised at once, which can overshoot: later sweeps go part of the way.
+_STEP_SIZES = (1.0,) * 4 + (0.7,) * 8 + (0.5,) * 28
+_SETTLED, _UNSETTLED = 0.02, 0.2  # squared change over a sweep, in standard deviations
 _NO_LIMIT = 12.0  # an end so many standard deviations out cuts off nothing
 
 
-def minimax_shifts(
-    factorise: Callable[[Tensor], Factor], factor: Factor, lower: Tensor, upper: Tensor, order: int
-) -> Tensor:
-    """μ for the intervals (B, n), with derivatives up to `order`.
+class StandIn(NamedTuple):
+    """Each field is (B, n)."""
 
-    `factor` is that of Ω, and `factorise(noise)` that of Ω + diag(noise). Any μ leaves GHK
-    unbiased, so a search that ends early costs only precision.
+    mean: Tensor
+    pull: Tensor  # Ω⁻¹ mean
+    noise: Tensor  # the variance of each measurement
+
+
+def fit_stand_in(correlation: Correlation, theta: Tensor, lower: Tensor, upper: Tensor) -> StandIn:
+    """The stand-in for intervals (B, n), as a smooth function of them and of θ.
+
+    Stopping at a threshold would make the likelihood jump where the number of sweeps changes.
+    So each sweep takes a share of the result, which grows smoothly as the sweeps settle.
     """
-    scale = factor.scale
+    # `centre` and `spread` describe each score given the measurements of all the others.
+    centre, spread = torch.zeros_like(lower), torch.ones_like(lower)
+    precision = weighted = torch.zeros_like(lower)
+    blend, unassigned = lower.new_zeros(3, *lower.shape), lower.new_ones(len(lower), 1)
+    for sweep, step in enumerate(_STEP_SIZES, start=1):
+        shift, shrink = _truncated_moments((lower - centre) / spread, (upper - centre) / spread)
+        wanted = (1 / shrink - 1) / spread.square()
+        precision = precision.lerp(wanted, step)
+        weighted = weighted.lerp(wanted * (centre + spread * shift) + shift / spread, step)
+        noise = 1 / precision
+        factor = correlation.factor(theta, noise)
+        pull = factor.solve(weighted * noise)
+        mean = (weighted - pull) * noise
 
-    def newton(centre: Tensor) -> tuple[Tensor, Tensor]:
-        mean, variance = _truncated_moments((lower - centre) / scale, (upper - centre) / scale)
-        z, g = centre + scale * mean, mean / scale
-        noise = scale.square() * variance / (1 - variance)
-        solved = factorise(noise).solve(z + noise * g)
-        return z + noise * (g - solved) - scale.square() * solved, solved
+        variance = (1 / factor.inverse_diagonal() - noise).clamp(min=1e-14)
+        before = centre, spread
+        centre, spread = mean - variance * pull, variance.sqrt()
+        change = ((centre - before[0]).square() + 2 * (spread - before[1]).square()) / variance
+        left = unassigned * _unsettled(change.sum(1, keepdim=True)) * (sweep < len(_STEP_SIZES))
+        blend = blend + (unassigned - left) * torch.stack([mean, pull, precision])
+        unassigned = left
+        if not host.any_true(unassigned > 0):
+            break
+    return StandIn(blend[0], blend[1], 1 / blend[2])
 
-    with torch.no_grad():
-        centre = torch.zeros_like(lower)
-        searching = torch.ones_like(lower[:, :1], dtype=torch.bool)
-        for iteration in range(_MAX_ITERATIONS):
-            step = newton(centre)[0] - centre
-            centre = centre + torch.where(searching, step, 0.0) / (1 + (iteration >= _FULL_STEPS))
-            moves = step.abs() > _TOLERANCE * (scale + 0.01 * centre.abs())
-            searching = searching & moves.any(1, keepdim=True)
-            if not host.any_true(searching):
-                break
-    # From the solution, k steps on the tape have its first 2^k - 1 derivatives.
-    for _ in range(max(1, order).bit_length()):
-        centre, g = newton(centre)
-    z = centre + scale.square() * g
-    return factor.whiten(z[..., None])[..., 0] - scale * g
+
+def _unsettled(change: Tensor) -> Tensor:
+    """Rises from 0 to 1, with two continuous derivatives."""
+    x = torch.log(change.clamp(_SETTLED, _UNSETTLED) / _SETTLED) / math.log(_UNSETTLED / _SETTLED)
+    return x**3 * (10 + x * (6 * x - 15))
 
 
 def _truncated_moments(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
@@ -60,8 +71,7 @@ def _truncated_moments(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
     mirrored = lower + upper > 0
     far, near = torch.where(mirrored, -upper, lower), torch.where(mirrored, -lower, upper)
     near = near.clamp(max=_NO_LIMIT)
-    width = torch.minimum(near - far, 2 * _NO_LIMIT + near.detach())
-    width = torch.where(near < 0, (near - far).clamp(max=_NO_LIMIT), width)
+    width = (near - far).clamp(max=2 * _NO_LIMIT)
     far = near - width
     log_ratio = 0.5 * width * (near + far)  # of the density at the far end to that at the near
     ratio = log_ratio.exp()
@@ -69,9 +79,7 @@ def _truncated_moments(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
     density = math.sqrt(2 / math.pi) / (tails[0] - ratio * tails[1])
     mean = density * torch.expm1(log_ratio)
     variance = 1 + mean * (near - mean) - width * ratio * density
-    # Rounding swamps the variance of a narrow or remote interval, where these bounds are tight.
-    narrow, remote = width < 1e-3, near < -1e3
-    mean = torch.where(narrow & ~remote, (near - width / 2) * (1 - width.square() / 12), mean)
+    # Rounding swamps the variance of a narrow or remote interval, where this bound is close.
     bound = torch.minimum(width.square() / 12, near.clamp(max=-1).square().reciprocal())
-    variance = torch.where(narrow | remote, bound, variance).clamp(0, 1 - 1e-9)
-    return torch.where(mirrored, -mean, mean), variance
+    variance = torch.where((width < 1e-3) | (near < -1e3), bound, variance)
+    return torch.where(mirrored, -mean, mean), variance.clamp(1e-8, 1 - 1e-6)

@@ -108,12 +108,16 @@ def truncated_quantile(
     With `deep=False` this is faster and never synchronises, but holds only while the log
     probability is above `SHALLOW_LOG_PROBABILITY`.
     """
+    if not deep:
+        # Both ends are read from the tail that the interval lies toward: the upper if side = 1.
+        side = torch.ones_like(u).copysign((lower + upper).detach())
+        scale = side / SQRT2
+        first = torch.erfc(lower * scale)
+        change = torch.erfc(upper * scale) - first
+        draw = torch.special.ndtri(0.5 * torch.addcmul(first, u, change))
+        return -side * draw, torch.log(change * (-0.5 * side))
     sign, lower, upper = _reflect_left(lower, upper)
     u = 0.5 + sign * (u - 0.5)  # mirrored too, so the draw is smooth in the interval's ends
-    if not deep:
-        below = _lower_tail(lower)
-        mass = _lower_tail(upper) - below
-        return sign * torch.special.ndtri(torch.addcmul(below, u, mass)), torch.log(mass)
     log_below, log_upper = log_cdf(lower), log_cdf(upper)
     log_mass = log_upper + log1mexp(log_below - log_upper)
     return sign * quantile_from_log(log_add(log_below, log_mass + torch.log(u))), log_mass
