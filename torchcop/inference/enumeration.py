@@ -16,6 +16,7 @@ from torchcop.numerics.devices import map_chunks, rows_per_chunk
 
 _REACH = 7.0  # counts are listed out to this normal score, which leaves out 3e-12 of the mass
 _FACTOR_REACH = 8.5
+_LARGEST_BLOCK = 200
 _MOST_COUNTS = 500_000  # outcomes × block size, over all block sizes
 _MOST_TERMS = 100_000_000  # counts × quadrature nodes
 
@@ -33,11 +34,14 @@ def exact_kappa(model: CopulaModel, theta: Any) -> float | None:
     margin, correlation, omega = model.margin, model.correlation, float(theta[0])
     if not (isinstance(correlation, Exchangeable) and isinstance(margin, DiscreteMargin)):
         return None
-    if omega < 0 or not margin.shares_mean:
+    if omega < 0 or not margin.shares_mean or correlation.largest_block > _LARGEST_BLOCK:
         return None
 
     marginal = model.split(theta[None])[1]
-    ends = margin.quantile(marginal, theta.new_tensor([[-_REACH, _REACH]]))
+    try:
+        ends = margin.quantile(marginal, theta.new_tensor([[-_REACH, _REACH]]))
+    except InputError:  # the tail passes the largest count, so it is far too long to list
+        return None
     first, last = ends[0].long().tolist()
     sizes, repeats = (part.tolist() for part in correlation.block_sizes.unique(return_counts=True))
     n_counts = sum(size * math.comb(last - first + size, size) for size in sizes)

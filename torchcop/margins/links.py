@@ -15,6 +15,7 @@ class Link:
     constraint: Constraint
     slope: Callable[[Tensor], Tensor]  # d mean / d predictor, given the mean
     nudge: Callable[[Tensor, Tensor], Tensor]  # moves an average of so much weight off the edge
+    pull: float = 0.001  # how far a start draws the data to their average, away from the edge
 
 
 LOG = Link(
@@ -27,4 +28,6 @@ LOGIT = Link(
     slope=lambda mean: mean * (1 - mean),
     nudge=lambda mean, weight: (mean * weight + 0.5) / (weight + 1),
 )
-IDENTITY = Link(Real(unit=math.inf), slope=torch.ones_like, nudge=lambda mean, weight: mean)
+IDENTITY = Link(
+    Real(unit=math.inf), slope=torch.ones_like, nudge=lambda mean, weight: mean, pull=0.0
+)

@@ -127,7 +127,7 @@ class Margin(Movable, ABC):
         ridge = 1 + 1e-12 * torch.eye(design.shape[1], dtype=y.dtype, device=y.device)
         # Iteratively reweighted least squares, on data drawn a little to their average so that
         # the answer is finite even where the maximum likelihood estimate is not.
-        response, mean = 0.999 * response + 0.001 * average, 0.8 * response + 0.2 * average
+        response, mean = (response.lerp(average, pull) for pull in (self.link.pull, 0.2))
         for _ in range(_START_ITERATIONS):
             slope = self.link.slope(mean)
             working = scale.to_free(mean) - offset + (response - mean) / slope
