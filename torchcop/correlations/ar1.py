@@ -65,7 +65,10 @@ class AR1(Series):
 
     @torch.no_grad()
     def excess_precision(self, theta: Tensor, z: Tensor) -> Tensor:
-        r, z = (theta if self._is_regular else self.steps(theta))[..., None], self.to_series_order(z)
+        r, z = (
+            (theta if self._is_regular else self.steps(theta))[..., None],
+            self.to_series_order(z),
+        )
         link = r / (1 - r * r)
         if self._is_regular:
             product = z * (2 * link * r)

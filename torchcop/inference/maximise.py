@@ -12,7 +12,7 @@ from torchcop.likelihoods.derivatives import derivatives
 from torchcop.likelihoods.dt import DT
 from torchcop.likelihoods.likelihood import Likelihood
 from torchcop.model import CopulaModel
-from torchcop.numerics.devices import map_chunks
+from torchcop.numerics.devices import map_chunks, rows_per_chunk
 from torchcop.numerics.lbfgs import Observer, Outcome, Solution, minimise
 from torchcop.numerics.matrices import absolute_inverse_root, inverse_root
 from torchcop.numerics.parameters import ParameterSpace
@@ -25,7 +25,7 @@ _STATUS_OF = {
     Outcome.STALLED: Status.STALLED,
     Outcome.NOT_FINITE: Status.NOT_FINITE,
 }
-_DIFFERENCE = 1e-4  # in standard errors: the step at which gradients are differenced
+_DIFFERENCE = 1e-5  # in standard errors or units: the step at which gradients are differenced
 _FLAT = 1e4  # a standard error of this many units means that the data say nothing
 
 
@@ -56,8 +56,7 @@ class Problem:
     ) -> Estimates:
         start = self._start() if start is None else start
         free = self.space.to_free(self.likelihood.admit(self.model, start))
-        # DT's curvature is cheap, and close enough to any other likelihood's to scale the search.
-        value, gradient, hessian = self._loss(DT(), free, self.y, 2)
+        value, gradient, hessian = self._first_curvature(free)
         root = absolute_inverse_root(hessian)
 
         def objective(x: Tensor, numbers: Tensor) -> tuple[Tensor, Tensor]:
@@ -114,19 +113,39 @@ class Problem:
         first = Problem(DT(), self.model, self.y, self.chunk_size).solve(moments, std_errors=False)
         return torch.where((first.status == Status.CONVERGED)[:, None], first.theta, moments)
 
+    def _first_curvature(self, free: Tensor) -> tuple[Tensor, ...]:
+        """DT's loss, gradient and Hessian: cheap, and close enough to scale any search."""
+        if not (self.model.margin.discrete and self.model.margin.shares_mean):
+            # Covariates may be too collinear for differences along their own axes.
+            return self._loss(DT(), free, self.y, 2)
+        steps = _DIFFERENCE * self.space.units(free.device)
+        moves = torch.nn.functional.pad(steps.diag(), (0, 0, 1, 0))
+        values, gradients = self._loss_around(DT(), free[:, None] + moves)
+        return values[:, 0], gradients[:, 0], (gradients[:, 1:] - gradients[:, :1]) / steps[:, None]
+
     def _hessian(self, solution: Solution, root: Tensor, units: Tensor) -> Tensor:
-        if isinstance(self.likelihood, DT):
-            return self._loss(self.likelihood, solution.x, self.y, 2)[2]
-        # Differences along the axes of DT's curvature stay accurate when covariates are nearly
-        # collinear, and use the likelihood's fast first-order path.
-        moves = root * (_DIFFERENCE / (root.abs() / units[:, None]).amax(1, True).clamp(min=1))
-        changes = [
-            self._loss(self.likelihood, solution.x + move, self.y, 1)[1] - solution.gradient
-            for move in moves.unbind(-1)
-        ]
+        """Differences of the gradient along the axes of the first curvature.
+
+        Those stay accurate when covariates are nearly collinear, and use the first-order path.
+        """
+        # A rule with fewer digits needs a longer step.
+        step = _DIFFERENCE if isinstance(self.likelihood, DT) else 10 * _DIFFERENCE
+        moves = root * (step / (root.abs() / units[:, None]).amax(1, True).clamp(min=1))
+        gradients = self._loss_around(self.likelihood, solution.x[:, None] + moves.mT)[1]
+        along_axes = (gradients - solution.gradient[:, None]) @ moves
         inverse = torch.linalg.inv_ex(moves)[0]
-        along_axes = moves.mT @ torch.stack(changes, dim=-1)
         return inverse.mT @ (0.5 * (along_axes + along_axes.mT)) @ inverse
+
+    def _loss_around(self, likelihood: Likelihood, points: Tensor) -> tuple[Tensor, ...]:
+        """Losses (B, k) and gradients (B, k, p) at k points for each dataset."""
+        k = points.shape[1]
+
+        def work(rows: slice) -> tuple[Tensor, ...]:
+            y = self.y[rows].repeat_interleave(k, 0)
+            found = self._loss(likelihood, points[rows].flatten(0, 1), y, 1)
+            return tuple(tensor.unflatten(0, (-1, k)) for tensor in found)
+
+        return map_chunks(work, len(points), rows_per_chunk(self.y.shape[1], self.y.device))
 
     def _covariance(self, solution: Solution, hessian: Tensor, units: Tensor) -> Tensor:
         """The inverse observed information on the natural scale, with runaways held fixed."""

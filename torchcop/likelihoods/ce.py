@@ -125,7 +125,7 @@ class CE(Likelihood):
             by_base = (slopes @ weights.mT)[..., 0]
             by_width = (slopes.mul_(jitters) @ weights.mT)[..., 0]
         else:
-            by_base = slopes.mul_(weights.index_select(1, correlation.blocks)).sum(-1)
+            by_base = slopes.mul_(correlation.spread_by_block(weights)).sum(-1)
             by_width = slopes.mul_(jitters).sum(-1)
         scale = -math.sqrt(math.pi)  # -2 from the exponent, √π / 2 from erfinv
         return log_means.sum(1), by_dependence, scale * by_base, scale * by_width

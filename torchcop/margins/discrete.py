@@ -62,6 +62,11 @@ class DiscreteMargin(Margin):
         lower, upper = self.masses(theta, y, interval_scores)
         return lower, upper
 
+    def log_table(self, theta: Tensor, length: int) -> Tensor:
+        """log P(Y = y) for y < length: (B or 1, n or 1, length)."""
+        counts = torch.arange(length, dtype=theta.dtype, device=theta.device)
+        return self._log_table(counts, *(part[..., None] for part in self.local(theta)))
+
     def masses(
         self, theta: Tensor, y: Tensor, transform: Transform = lambda *masses: masses
     ) -> tuple[Tensor, ...]:
@@ -103,8 +108,7 @@ class DiscreteMargin(Margin):
         longest = min(_LONGEST_TABLE, _DIRECT_COST * max(1, z.numel() // laws.numel()))
         length = 32
         while True:
-            counts = torch.arange(length, dtype=z.dtype, device=z.device)
-            cdf = self._log_table(counts, *(part[..., None] for part in local)).exp().cumsum(-1)
+            cdf = self.log_table(theta, length).exp().cumsum(-1)
             reached = cdf[..., -1].clamp(max=1 - _THIN_UPPER_TAIL)
             if length >= longest or not host.any_true((u > reached) & (reached < 0.9999)):
                 break

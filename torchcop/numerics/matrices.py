@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from torchcop.numerics import host
+
 
 def _equilibrate(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """A matrix with ±1 on its diagonal, and the scale (..., p) that restores the original."""
@@ -26,7 +28,12 @@ def inverse_root(matrix: Tensor) -> Tensor:
 
 def absolute_inverse_root(matrix: Tensor) -> Tensor:
     """Like `inverse_root` with every eigenvalue made positive, so it is always finite."""
-    scaled, scale = _equilibrate(matrix)
-    usable = scaled.isfinite().flatten(-2).all(-1)[..., None, None]
-    values, vectors = torch.linalg.eigh(torch.where(usable, scaled, _identity(matrix)))
-    return vectors * values.abs().clamp(min=1e-13).rsqrt()[..., None, :] / scale[..., None]
+    root = inverse_root(matrix)
+    indefinite = ~root.isfinite().flatten(-2).all(-1)
+    if host.any_true(indefinite):
+        scaled, scale = _equilibrate(matrix[indefinite])
+        usable = scaled.isfinite().flatten(-2).all(-1)[..., None, None]
+        values, vectors = torch.linalg.eigh(torch.where(usable, scaled, _identity(matrix)))
+        sizes = values.abs().clamp(min=1e-13).rsqrt()
+        root[indefinite] = vectors * sizes[..., None, :] / scale[..., None]
+    return root
