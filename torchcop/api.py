@@ -21,6 +21,7 @@ from torchcop.likelihoods.dt import DT
 from torchcop.likelihoods.evaluation import log_likelihood, monte_carlo_error
 from torchcop.likelihoods.exact import Exact
 from torchcop.likelihoods.ghk import GHK
+from torchcop.likelihoods.inclusion_exclusion import InclusionExclusion
 from torchcop.margins.beta_binomial import BetaBinomial
 from torchcop.margins.binomial import Binomial
 from torchcop.margins.gamma import Gamma
@@ -29,6 +30,7 @@ from torchcop.margins.negative_binomial import NegativeBinomial
 from torchcop.margins.poisson import Poisson
 from torchcop.margins.zero_inflated import ZeroInflatedNegativeBinomial, ZeroInflatedPoisson
 from torchcop.model import CopulaModel, simulate
+from torchcop.transform import distributional_transform, quantile_residuals
 
 __all__ = [
     "AR1",
@@ -45,6 +47,7 @@ __all__ = [
     "Fit",
     "Gamma",
     "Gaussian",
+    "InclusionExclusion",
     "Independence",
     "InputError",
     "Kappa",
@@ -58,12 +61,14 @@ __all__ = [
     "ZeroInflatedNegativeBinomial",
     "ZeroInflatedPoisson",
     "diagnose",
+    "distributional_transform",
     "exact_kappa",
     "fit",
     "kappa",
     "log_likelihood",
     "monte_carlo_error",
     "posterior",
+    "quantile_residuals",
     "simulate",
     "simulate_hierarchical",
 ]

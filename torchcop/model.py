@@ -4,6 +4,7 @@ import copy
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -102,6 +103,20 @@ class CopulaModel(Movable):
         values = self.arrange_data(y, device).detach()
         self.margin.to(values.device).check(values)
         return values
+
+    def arrange_rows(self, theta: Any, y: Any) -> tuple[Tensor, Tensor, torch.Size]:
+        """θ (..., p) and y (..., n) broadcast to a row for each dataset, and the batch shape."""
+        device = device_of(theta, y)
+        theta, y = self.arrange_theta(theta, device), self.arrange_data(y, device)
+        try:
+            batch = torch.Size(np.broadcast_shapes(theta.shape[:-1], y.shape[:-1]))
+        except ValueError:
+            raise InputError(
+                f"theta has shape {tuple(theta.shape)} and y {tuple(y.shape)}: "
+                "all axes but the last must broadcast."
+            ) from None
+        theta, y = (x.expand(*batch, -1).reshape(batch.numel(), x.shape[-1]) for x in (theta, y))
+        return theta, y, batch
 
     def subset(self, keep: Tensor) -> "CopulaModel":
         """The model, on the CPU, of the observations at `keep`: the rest are integrated out."""

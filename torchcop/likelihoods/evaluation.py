@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,7 +12,6 @@ from torchcop.likelihoods.registry import likelihood_for
 from torchcop.model import CopulaModel
 from torchcop.numerics import host
 from torchcop.numerics.devices import map_chunks
-from torchcop.numerics.inputs import device_of
 from torchcop.numerics.rowwise import apply_rowwise
 
 
@@ -25,7 +23,7 @@ def log_likelihood(
     Autograd and torch.func work through it in `theta`.
     """
     likelihood = likelihood_for(model, method)
-    theta, y, batch = _as_rows(model, theta, y)
+    theta, y, batch = model.arrange_rows(theta, y)
     if y.requires_grad:
         raise InputError("log_likelihood has derivatives in theta only: pass y.detach().")
 
@@ -46,7 +44,7 @@ def log_likelihood(
 def monte_carlo_error(model: CopulaModel, theta: Any, y: Any, method: str | Likelihood) -> Tensor:
     """The standard error of `log_likelihood`; zero for a deterministic method."""
     likelihood = likelihood_for(model, method)
-    theta, y, batch = _as_rows(model, theta, y)
+    theta, y, batch = model.arrange_rows(theta, y)
     _check(likelihood, model, theta, y)
 
     def errors(model: CopulaModel, theta: Tensor, y: Tensor) -> Tensor:
@@ -60,20 +58,6 @@ def monte_carlo_error(model: CopulaModel, theta: Any, y: Any, method: str | Like
     for rows, observed, data in model.by_pattern(y) if len(y) else ():
         result[rows] = errors(observed, theta[rows], data)
     return result.reshape(batch)
-
-
-def _as_rows(model: CopulaModel, theta: Any, y: Any) -> tuple[Tensor, Tensor, torch.Size]:
-    device = device_of(theta, y)
-    theta, y = model.arrange_theta(theta, device), model.arrange_data(y, device)
-    try:
-        batch = torch.Size(np.broadcast_shapes(theta.shape[:-1], y.shape[:-1]))
-    except ValueError:
-        raise InputError(
-            f"theta has shape {tuple(theta.shape)} and y {tuple(y.shape)}: "
-            "all axes but the last must broadcast."
-        ) from None
-    theta, y = (x.expand(*batch, -1).reshape(batch.numel(), x.shape[-1]) for x in (theta, y))
-    return theta, y, batch
 
 
 def _check(likelihood: Likelihood, model: CopulaModel, theta: Tensor, y: Tensor) -> None:

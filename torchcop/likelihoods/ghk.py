@@ -11,7 +11,8 @@ from torchcop.errors import InputError
 from torchcop.likelihoods.likelihood import Likelihood
 from torchcop.likelihoods.sobol import scrambled_sobol
 from torchcop.likelihoods.tilting import StandIn, fit_stand_in
-from torchcop.margins.discrete import DiscreteMargin, interval_scores
+from torchcop.margins.discrete import DiscreteMargin
+from torchcop.margins.widening import widened_interval
 from torchcop.model import CopulaModel
 from torchcop.numerics import host, normal, streams
 from torchcop.numerics.devices import rows_per_chunk
@@ -23,7 +24,6 @@ MAX_DRAWN = 2**24  # observations × draws
 MAX_STEPS = 20_000
 MAX_COST = 1500**2
 
-_NARROWEST = 1e-5  # rounding blurs the width of a narrower interval
 _ROUNDING = 1e-12  # relative error of a log-likelihood that has no sampling noise
 
 
@@ -90,7 +90,7 @@ class GHK(Likelihood):
         dependence, marginal = model.split(theta)
         if correlation.largest_block == 1:
             return margin.masses(marginal, y)[1].sum(1), y.new_zeros(len(y), 1, N_REPLICATES)
-        lower, upper, log_excess = margin.masses(marginal, y, _widened_interval)
+        lower, upper, log_excess = margin.masses(marginal, y, widened_interval)
         stand_in = fit_stand_in(correlation, dependence, lower, upper)
         n_points, widths = -(-self.n_draws // N_REPLICATES), tuple(correlation.schedule.widths)
         uniforms = scrambled_sobol(self.seed, widths, N_REPLICATES, n_points, y.device)
@@ -101,16 +101,6 @@ class GHK(Likelihood):
             if not host.any_true(least < normal.SHALLOW_LOG_PROBABILITY):
                 break
         return constant - log_excess.sum(1), log_weights
-
-
-def _widened_interval(log_below: Tensor, log_at: Tensor, log_above: Tensor) -> tuple[Tensor, ...]:
-    """A count's interval, no narrower than float64 resolves, and the log of its gain in mass."""
-    lower, upper = interval_scores(log_below, log_at, log_above)
-    narrow = upper - lower < _NARROWEST
-    middle = torch.where(narrow, (lower + upper) / 2, 0.0)
-    ends = middle - _NARROWEST / 2, middle + _NARROWEST / 2
-    log_excess = torch.where(narrow, normal.log_interval(*ends) - log_at, 0.0)
-    return torch.where(narrow, ends[0], lower), torch.where(narrow, ends[1], upper), log_excess
 
 
 def _sample(

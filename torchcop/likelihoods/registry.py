@@ -5,6 +5,7 @@ from torchcop.likelihoods.ce import CE
 from torchcop.likelihoods.dt import DT, Density
 from torchcop.likelihoods.exact import Exact
 from torchcop.likelihoods.ghk import GHK
+from torchcop.likelihoods.inclusion_exclusion import InclusionExclusion
 from torchcop.likelihoods.likelihood import Likelihood
 from torchcop.model import CopulaModel
 
@@ -13,6 +14,7 @@ LIKELIHOODS: dict[str, type[Likelihood]] = {
     "ce": CE,
     "exact": Exact,
     "ghk": GHK,
+    "inclusion_exclusion": InclusionExclusion,
 }
 
 
