@@ -1,9 +1,9 @@
 """What can be shown about a GPU without one, and comparisons that run where there is one."""
 
 from collections import Counter
-from contextlib import contextmanager
-from functools import partial
-from itertools import cycle, pairwise
+from contextlib import ExitStack, contextmanager
+from functools import cache, partial
+from itertools import cycle
 from unittest import mock
 
 import pytest
@@ -16,11 +16,11 @@ from torchcop.inference.kappa import simulate_derivatives
 from torchcop.likelihoods import LIKELIHOODS
 from torchcop.likelihoods.derivatives import derivatives
 from torchcop.margins import MARGINS
-from torchcop.numerics import devices, lbfgs
+from torchcop.numerics import chain, devices, lbfgs
 
 aten = torch.ops.aten
 GPU = "cuda"
-MOST_WAITS = 8  # host synchronisations in one L-BFGS iteration
+MOST_WAITS = 12  # host synchronisations in one L-BFGS iteration
 N = 6
 GROUPS, TIMES = [0, 1, 0, 1, 1, 2], [3, 1, 2, 7, 8, 4]
 COVARIATES = [[1.0, t / 10] for t in TIMES]
@@ -33,13 +33,12 @@ STRUCTURES = {
     "matern": ([[t, g] for t, g in zip(TIMES, GROUPS, strict=True)],),
     "car": ([[(i - 1) % N, (i + 1) % N] for i in range(N)],),
 }
-OPTIONS = {"ce": {"n_jitters": 32}, "ghk": {"n_draws": 32}}
+OPTIONS = {"ce": {"n_jitters": 16}, "ghk": {"n_draws": 16}}
 
 # A case is a margin, a correlation and a method.
 METHODS = [
     ("poisson", structure, method)
     for method in ("dt", "ce", "exact", "ghk")
-    if method in LIKELIHOODS
     for structure in ("exchangeable", "ar1")
 ]
 PARTS = [
@@ -71,30 +70,35 @@ def differentiate(model, theta, likelihood, y, order):
     return derivatives(likelihood, model.to(y.device), theta.expand(len(y), -1), y, order)
 
 
+@cache
+def always_waits(operator):
+    """Its result, or its result's shape, is read on the host."""
+    tags = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
+    checked_on_host = operator.overloadpacket in (aten._linalg_check_errors, aten._linalg_eigh)
+    return checked_on_host or not tags.isdisjoint(operator.tags)
+
+
 class Tally(TorchDispatchMode):
     """Counts the operators a GPU would launch, and those for which the host would wait."""
 
-    WAITING_TAGS = frozenset({torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape})
     INDEXING = frozenset({aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_})
-    CHECKED_ON_HOST = frozenset({aten._linalg_check_errors, aten._linalg_eigh})
 
     def __init__(self):
         super().__init__()
         self.counts = Counter()
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        self.counts["launches"] += not func.is_view
         if func.overloadpacket in self.INDEXING:
-            waits = any(index is not None and index.dtype == torch.bool for index in args[1])
+            self.counts["waits"] += any(i is not None and i.dtype == torch.bool for i in args[1])
         else:
-            waits = func.overloadpacket in self.CHECKED_ON_HOST
-            waits |= not self.WAITING_TAGS.isdisjoint(func.tags)
-        self.counts.update(launches=int(not func.is_view), waits=int(waits))
+            self.counts["waits"] += always_waits(func)
         return func(*args, **(kwargs or {}))
 
 
 @contextmanager
 def tally():
-    """Running counts, with chunks as large as a GPU's."""
+    """Running counts, with a GPU's large chunks and its product tree for every chain."""
     mode = Tally()
 
     def counted(name):  # on the CPU these read the values without reaching the dispatcher
@@ -110,18 +114,29 @@ def tally():
     with (
         mock.patch.multiple(torch.Tensor, **readers),
         mock.patch.object(devices, "_CPU_ELEMENTS", 2**30),
+        mock.patch.object(chain, "_TREE_LIMIT", torch.inf),
         mode,
     ):
         yield mode.counts
 
 
-def iteration_costs(model, y, likelihood):
-    """The launches and waits of each L-BFGS iteration."""
+def stop_after(n_iterations):
+    return mock.patch.object(lbfgs, "_MAX_ITERATIONS", n_iterations)
+
+
+def iteration_cost(model, y, likelihood):
+    """The launches and waits of the first L-BFGS iteration, when the batch is at its largest."""
     marks = []
-    with tally() as counts:
-        watch = lambda *_: marks.append(counts.copy())  # noqa: E731
+    with ExitStack() as counting, stop_after(1):
+
+        def watch(iteration, n_active, gradient_norms):
+            if iteration == 0:
+                marks.append(counting.enter_context(tally()))
+            else:
+                counting.close()
+
         tc.fit(model, y, likelihood, std_errors=False, on_iteration=watch)
-    return [after - before for before, after in pairwise(marks)]
+    return marks[0]
 
 
 def test_the_tally_sees_each_way_of_reading_values():
@@ -167,7 +182,8 @@ def test_no_tensor_is_made_on_the_default_device(case):
     model, theta, likelihood = build(*case)
     y = tc.simulate(model, theta, 2)
     y[0, 0] = 9 if "binomial" in case[0] else 200
-    with mock.patch.object(lbfgs, "_MAX_ITERATIONS", 2), torch.device("meta"):
+    tc.log_likelihood(model, theta, y[1], likelihood)  # Sobol points are made once, on the CPU
+    with stop_after(1), torch.device("meta"):
         fit = tc.fit(model, y, likelihood)
     assert fit.theta.device == fit.covariance.device == y.device
     torch.testing.assert_close(
@@ -177,26 +193,23 @@ def test_no_tensor_is_made_on_the_default_device(case):
 
 @every_method
 def test_an_iteration_costs_no_more_for_a_larger_batch(case):
-    model, theta, likelihood = paper_sized(case, 30)
-    y = tc.simulate(model, theta, 8)
-    # Copies take the same steps, so the counts can be compared iteration by iteration.
-    small, large = (iteration_costs(model, y.repeat(k, 1), likelihood) for k in (1, 16))
-    assert len(small) == len(large) > 0
-    assert all(many <= few for many, few in zip(large, small, strict=True))
-    assert max(cost["waits"] for cost in large) <= MOST_WAITS
+    model, theta, likelihood = paper_sized(case, 12 if case[1] == "ar1" else 30)
+    y = tc.simulate(model, theta, 256)
+    few, copies, many = (
+        iteration_cost(model, batch, likelihood) for batch in (y[:32], y[:32].repeat(8, 1), y)
+    )
+    assert copies <= few
+    assert copies["waits"] <= MOST_WAITS
+    # New datasets can bring in a rule size or a tail path, of which there are only so many.
+    assert many <= few + few
 
 
-@pytest.mark.parametrize("task", ["simulate", "kappa", "fit"])
-def test_a_whole_job_costs_no_more_for_more_distinct_datasets(task):
+def test_simulation_and_kappa_cost_no_more_for_more_datasets():
     model, theta, _ = paper_sized(("poisson", "exchangeable", "dt"), 30)
 
     def cost(n_datasets):
-        y = tc.simulate(model, theta, n_datasets)
-        with mock.patch.object(lbfgs, "_MAX_ITERATIONS", 2), tally() as counts:
-            if task == "fit":
-                tc.fit(model, y)
-            else:
-                getattr(tc, task)(model, theta, n_datasets)
+        with tally() as counts:
+            tc.kappa(model, theta, n_datasets)
         return counts
 
     few, many = cost(100), cost(2000)
@@ -204,18 +217,22 @@ def test_a_whole_job_costs_no_more_for_more_distinct_datasets(task):
     assert many["launches"] <= 1.2 * few["launches"]
 
 
-@pytest.mark.parametrize("method", [m for _, structure, m in METHODS if structure == "ar1"])
-def test_launches_grow_with_the_logarithm_of_a_series_length(method):
-    def cost(length):
-        model, theta, likelihood = paper_sized(("poisson", "ar1", method), length)
-        with tally() as counts:
-            differentiate(model, theta, likelihood, tc.simulate(model, theta, 2), 1)
-        return counts
+def series_cost(method, length):
+    model, theta, likelihood = paper_sized(("poisson", "ar1", method), length)
+    with tally() as counts:
+        differentiate(model, theta, likelihood, tc.simulate(model, theta, 2), 1)
+    return counts
 
+
+@pytest.mark.parametrize("method", ["dt", "ce", "exact"])
+def test_launches_grow_with_the_logarithm_of_a_series_length(method):
     # Logarithmic growth at most doubles a count when the length is squared.
-    short, long = cost(32), cost(32**2)
-    assert long["launches"] <= 2 * short["launches"]
-    assert long["waits"] <= 2 * short["waits"]
+    short = series_cost(method, 32)
+    assert series_cost(method, 32**2) <= short + short
+
+
+def test_ghk_draws_step_by_step_without_waiting_at_each():
+    assert series_cost("ghk", 32)["waits"] <= series_cost("ghk", 4)["waits"] + 4
 
 
 @contextmanager

@@ -10,7 +10,7 @@ from experiments.benchmark.peers import Peer
 from experiments.benchmark.report import Row, figure
 
 N_DATASETS = 60
-CANDIDATES = tuple(2**power for power in range(4, 15))
+CANDIDATES = tuple(2**power for power in range(3, 15))
 
 
 def match_draws(design: Design, peer: Peer, settings: Settings) -> tuple["tc.GHK", list[Row]]:

@@ -18,6 +18,7 @@ import torchcop as tc
 from experiments.benchmark import scipy_loop
 from experiments.benchmark.designs import Design
 from experiments.benchmark.timing import timed
+from torchcop.likelihoods import resolve
 
 R_PACKAGES = ("gcmr", "gctsc", "sklarsomega")
 _ONE_THREAD = dict.fromkeys(
@@ -94,9 +95,9 @@ def summed_lbfgs(design: Design, y: torch.Tensor, method: Any) -> Answers:
     It has every core and the device. It gives one verdict for the whole batch and none for a
     dataset, so every finite answer counts as converged and is held to the check of the optimum.
     """
-    model = design.model
+    model, space = design.model, resolve(method).space(design.model)
     starts = np.array([scipy_loop.STARTS[design.key](row) for row in y.cpu().numpy()])
-    origin = model.space.to_free(model.parse_theta(starts, y.device))
+    origin = space.to_free(model.parse_theta(starts, y.device))
 
     def optimise(n_iterations: int) -> torch.Tensor:
         free = origin.clone().requires_grad_()
@@ -110,12 +111,12 @@ def summed_lbfgs(design: Design, y: torch.Tensor, method: Any) -> Answers:
 
         def loss() -> torch.Tensor:
             optimiser.zero_grad()
-            total = -tc.log_likelihood(model, model.space.to_natural(free), y, method).sum()
+            total = -tc.log_likelihood(model, space.to_natural(free), y, method).sum()
             total.backward()
             return total.detach()
 
         optimiser.step(loss)
-        return model.space.to_natural(free.detach())
+        return space.to_natural(free.detach())
 
     optimise(1)
     seconds, theta = timed(lambda: optimise(200), y.device, patience=0)

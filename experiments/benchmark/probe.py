@@ -1,6 +1,6 @@
 """One fit of the AR(1)-NB model in a fresh process. Prints its measurements as JSON.
 
-Arguments: device, method, datasets, series length, jitters.
+Arguments: device, method, datasets, series length, jitters or draws.
 """
 
 import json
@@ -13,9 +13,10 @@ from experiments.benchmark.designs import series
 from experiments.benchmark.timing import timed
 
 
-def main(device: torch.device, name: str, n_datasets: int, length: int, n_jitters: int) -> None:
-    method = tc.CE(n_jitters=n_jitters) if name == "ce" else name
-    short, design = series(30), series(length)
+def main(device: torch.device, name: str, n_datasets: int, length: int, n_draws: int) -> None:
+    random = {"ce": tc.CE, "ghk": tc.GHK}
+    method = random[name](n_draws) if name in random else name
+    short, design = series(10), series(length)
     tc.fit(short.model, short.simulate(2, device), name)
     y = design.simulate(n_datasets, device)
     seconds, fit = timed(lambda: tc.fit(design.model, y, method), device, patience=0.5)

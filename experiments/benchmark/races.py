@@ -92,8 +92,8 @@ class Races:
         fit = partial(tc.fit, design.model, method=method)
         wanted = {False, *(entry.std_errors for entry in job.entries if entry.peer.installed)}
         seconds, fits = {}, {}
+        fit(y[: max(2, len(y) // 50)], std_errors=max(wanted))  # warm-up
         for std_errors in sorted(wanted):
-            fit(y[: max(2, len(y) // 50)], std_errors=std_errors)
             total, fits[std_errors] = self.settings.timed(partial(fit, y, std_errors=std_errors))
             seconds[std_errors] = total / len(y)
 
@@ -175,7 +175,6 @@ class Races:
 
     def _alone(self, fit: Callable[[torch.Tensor], Any], y: torch.Tensor, theirs: Answers) -> Row:
         shared = y[: min(len(theirs.seconds), 3)]
-        fit(shared[0])
         seconds, _ = self.settings.timed(lambda: [fit(row) for row in shared])
         peer = float(theirs.seconds[: len(shared)].mean())
         return {"Datasets": str(len(shared))} | speed_up(seconds / len(shared), peer, 1, 1)

@@ -14,8 +14,6 @@ from experiments.benchmark.peers import ProgramError, output_of
 from experiments.benchmark.report import Row, duration, figure, megabytes, section, times
 
 ROOT = Path(__file__).parents[2]
-# Enough for the fixed cost of a call not to hide how the rest grows.
-BASE_DATASETS = {"dt": 2000, "ce": 30, "exact": 50, "ghk": 3}
 GRID = tuple(itertools.product((0.6, 0.7, 0.8, 0.9), (1.0, 2.0, 3.0, 4.0)))
 
 
@@ -24,7 +22,16 @@ class Case:
     method: str
     n_datasets: int
     length: int = 200
-    n_jitters: int = 1000
+    n_draws: int = 0  # CE's jitters, or GHK's draws
+
+
+# Enough datasets for the fixed cost of a call not to hide how the rest grows.
+BASES = (
+    Case("dt", 2000),
+    Case("ce", 16, n_draws=1000),
+    Case("exact", 100),
+    Case("ghk", 20, n_draws=32),
+)
 
 
 def fresh_python(arguments: Sequence[object]) -> tuple[list[str], float, float]:
@@ -44,8 +51,8 @@ def _growth(settings: Settings, base: Case, sizes: Sequence[str]) -> Iterator[Ro
             "Datasets": f"{case.n_datasets:,}",
             "Length": f"{case.length:,}",
         }
-        if case.method == "ce":
-            row["Method"] += f", {case.n_jitters:,} jitters"
+        if case.n_draws:
+            row["Method"] += f", {case.n_draws:,} {'jitters' if case.method == 'ce' else 'draws'}"
         try:
             lines, _, peak = fresh_python(
                 ["-m", "experiments.benchmark.probe", settings.device, *vars(case).values()]
@@ -70,14 +77,14 @@ def _growth(settings: Settings, base: Case, sizes: Sequence[str]) -> Iterator[Ro
 
 def tenfold(settings: Settings) -> str:
     rows: list[Row] = []
-    for method, n_datasets in BASE_DATASETS.items():
-        sizes = ["n_datasets", "length", *(["n_jitters"] if method == "ce" else [])]
-        rows += _growth(settings, Case(method, settings.size(n_datasets)), sizes)
+    for base in BASES:
+        sizes = ["n_datasets", "length", *(["n_draws"] if base.method == "ce" else [])]
+        rows += _growth(settings, replace(base, n_datasets=settings.size(base.n_datasets)), sizes)
     _, _, idle = fresh_python(["-c", "import torch"])
     return section(
         "Ten times the datasets, the length and the jitters",
-        "AR(1)-NB fits with standard errors and default options. Each method's first row is its "
-        "base. Every row is a fresh process, and peak memory is that whole process's resident "
+        "AR(1)-NB fits with standard errors. Each method's first row is its base. "
+        "Every row is a fresh process, and peak memory is that whole process's resident "
         f"size, data included; importing torch alone takes {megabytes(idle)}.",
         rows,
     )

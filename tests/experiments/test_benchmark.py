@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from experiments.benchmark import __main__ as command
-from experiments.benchmark import peers, races, report, scaling, scipy_loop
+from experiments.benchmark import peers, profiles, races, report, scaling, scipy_loop
 
 SERIES = np.array([0.5, 4.0, 2.0]), np.array([4, 2, 8, 2, 4])
 SERIES_EXACT = -12.295549750778463  # log-space quadrature, confirmed by R's mvtnorm
@@ -107,3 +107,10 @@ def test_bad_options_are_refused_by_name(bad, capsys):
     with pytest.raises(SystemExit, match="2"):
         command.main(bad)
     assert bad[1] in capsys.readouterr().err.splitlines()[-1]
+
+
+def test_the_profile_counts_an_operator_once_and_not_its_inner_calls():
+    x = torch.ones(50, 50)
+    row = profiles.hot_spots("job", lambda n: [x.logsumexp(0) for _ in range(n)], 7, 1e-3, x.device)
+    assert row["Operator calls"] == "7"
+    assert row["The largest"].startswith("`logsumexp`")
