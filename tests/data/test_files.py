@@ -152,7 +152,7 @@ def test_labels_that_differ_invisibly_are_one_and_those_that_differ_in_case_are_
     text = "y,site\n" + "".join(f"1,{label}\n" for label in labels)
     observations = observe(write(tmp_path, text), formula="y ~ 1", group="site")
     assert sorted(np.bincount(observations.placement.groups)) == [1, 2, 3]
-    assert "'KÖLN' and 'Köln'" in observations.notes[0]
+    assert "'KÖLN' and 'Köln'" in observations.notes[0][0]
 
 
 def test_headers_and_cells_are_not_evaluated(tmp_path):

@@ -37,7 +37,7 @@ def test_whole_numbers_name_their_categories():
 def test_a_missing_covariate_leaves_a_gap_in_time_and_a_note():
     observations = observe(FRAME.assign(x=FRAME.x.mask(FRAME.t == 3)), formula="y ~ x", time="t")
     assert observations.placement.times.tolist() == [0, 1, 3, 4, 5]
-    assert observations.notes == ["Left out because 'x' is missing: row 2."]
+    assert observations.notes == [["Left out because 'x' is missing: row 2."]]
 
 
 @pytest.mark.parametrize("placing", [{}, {"group": "arm"}, {"time": "t"}, {"coords": "dose,t"}])
@@ -55,6 +55,13 @@ def test_raters_become_groups_with_their_own_means():
     assert observations.design.names == ["Intercept", "rater[T.b]", "rater[T.c]"]
     units = pd.Series(observations.y[0]).groupby(observations.placement.groups).agg(list)
     assert sorted(units) == [[1, 2, 3], [4, 6]]
+
+
+def test_a_negative_count_is_left_out_of_a_batch_with_a_warning():
+    frame = FRAME.assign(y=[3, -1, 2, 7, 5, 1])
+    observations = observe(frame, responses="y,dose", time="t")
+    np.testing.assert_array_equal(observations.y, [[3, np.nan, 2, 7, 5, 1], FRAME.dose])
+    assert observations.notes == [["Warning: Left out as negative: row 1."], []]
 
 
 def test_a_pattern_passes_over_columns_with_another_role():

@@ -10,6 +10,8 @@ Cell = str | float  # a workbook or DataFrame may hold real numbers; a text file
 
 MISSING = frozenset({"", ".", "na", "n/a", "nan", "null", "#n/a", "<na>"})
 
+WARNING = "Warning: "  # opens a note that casts doubt on a result
+
 _INVISIBLE = dict.fromkeys(map(ord, "\0\ufeff\u200b\u2060"))
 _AS_TYPED = str.maketrans("‘’“”–‑", "''\"\"--")  # what a word processor replaces
 _LOGICAL = {"true": 1.0, "false": 0.0}

@@ -1,4 +1,4 @@
-"""A table and the options as checked arrays, in an order that the file's row order cannot change."""
+"""A table and the options as checked arrays, in an order that does not depend on the table's."""
 
 from dataclasses import dataclass
 
@@ -33,7 +33,7 @@ class Observations:
     placement: Placement
     positions: np.ndarray  # each observation's row of the table, counted from 0
     row_names: np.ndarray  # of the whole table
-    notes: list[str]
+    notes: list[list[str]]  # by response
 
 
 def read_observations(source: Source, options: Options, support: Support) -> Observations:
@@ -53,7 +53,7 @@ def read_observations(source: Source, options: Options, support: Support) -> Obs
     }
     trials = read_trials(table, support)
     taken = {table.find(name) for name in [*variables, *_placing_columns(table)]}
-    responses, columns, y = read_responses(table, left, taken, trials, support)
+    responses, columns, y, notes = read_responses(table, left, taken, trials, support)
     y[:, _incomplete(table, variables, trials, y)] = np.nan
     if np.isnan(y).all():
         raise InputError(f"No row has a usable value in {listed([quoted(r) for r in responses])}.")
@@ -89,7 +89,7 @@ def read_observations(source: Source, options: Options, support: Support) -> Obs
         placement.take(order),
         positions,
         table.row_names,
-        table.notes,
+        [[*own, *table.notes] for own in notes[: len(y)]],
     )
 
 

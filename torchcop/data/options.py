@@ -157,7 +157,7 @@ def _check_layout(options: Options) -> None:
 def _check_values(options: Options) -> None:
     if not 0 < options.level < 1:
         raise InputError(f"--level {options.level} must lie between 0 and 1, such as 0.95.")
-    for option, least in (("draws", 2), ("n_datasets", 100), ("header_row", 1)):
+    for option, least in (("draws", 8), ("n_datasets", 100), ("header_row", 1)):
         value = getattr(options, option)
         if value is not None and (not isinstance(value, Integral) or int(value) < least):
             flag = option.replace("_", "-")

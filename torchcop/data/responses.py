@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from formulaic.parser.types import Factor
 
-from torchcop.data.cells import quoted
+from torchcop.data.cells import WARNING, listed, quoted
 from torchcop.data.formula import Side, evaluate, read_variable
 from torchcop.data.table import Table
 from torchcop.errors import InputError
@@ -18,6 +18,13 @@ class Support(NamedTuple):
     discrete: bool
     out_of_trials: bool
     positive: bool
+
+
+class Responses(NamedTuple):
+    names: list[str]
+    columns: list[int]  # none for an expression
+    y: np.ndarray  # (responses, rows)
+    notes: list[list[str]]  # by response
 
 
 def read_trials(table: Table, support: Support) -> np.ndarray | None:
@@ -44,8 +51,7 @@ def read_trials(table: Table, support: Support) -> np.ndarray | None:
 
 def read_responses(
     table: Table, left: Side | None, taken: set[int], trials: np.ndarray | None, support: Support
-) -> tuple[list[str], list[int], np.ndarray]:
-    """The responses' names, their columns (none for an expression) and their values by row."""
+) -> Responses:
     factor = None if left is None else left.terms[0].factors[0]
     if left is not None and factor and factor.eval_method is Factor.EvalMethod.PYTHON:
         values = _computed_response(table, left)
@@ -53,20 +59,32 @@ def read_responses(
             row, why = problem
             place = f"Row {table.row_names[row]}, {quoted(factor.expr)}"
             raise InputError(f"{place}: {values[row]:g} {why}")
-        return [factor.expr], [], values[None]
+        return Responses([factor.expr], [], values[None], [[]])
 
     options = table.options
     listed_names = options.responses if options.raters is None else options.raters
     columns = [table.find(factor.expr)] if factor else table.select(listed_names or "", taken)
     hint = ' For a yes-or-no answer, write I(answer == "yes") left of ~.' * support.out_of_trials
     y = np.stack([table.numbers(column, hint) for column in columns])
+    notes = []
     for column, values in zip(columns, y, strict=True):
         if column in taken:
             name = quoted(table.names[column])
             raise InputError(f"Column {name} is the response and has another role. Drop one.")
+        lenient = options.responses is not None and support.discrete
+        notes.append(_leave_out_negatives(table, values) if lenient else [])
         if problem := _first_problem(values, trials, support):
             raise table.fault(problem[0], column, problem[1])
-    return [table.names[column] for column in columns], columns, y
+    return Responses([table.names[column] for column in columns], columns, y, notes)
+
+
+def _leave_out_negatives(table: Table, y: np.ndarray) -> list[str]:
+    """Surveillance tables record corrections as negative counts, which must not stop a batch."""
+    negative = (y < 0) & (y % 1 == 0)
+    y[negative] = np.nan
+    if rows := [str(row) for row in table.row_names[negative]]:
+        return [f"{WARNING}Left out as negative: row{'s' * (len(rows) > 1)} {listed(rows)}."]
+    return []
 
 
 def _computed_response(table: Table, left: Side) -> np.ndarray:
