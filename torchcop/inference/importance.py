@@ -48,7 +48,7 @@ class Sampler(NamedTuple):
     keys: Tensor  # (B,): each dataset's row of the random streams
     seed: int
     n_draws: int
-    n_dependence: int
+    roams: Tensor  # (p,): the parameters in which to look for second modes
     chunk_size: int | None
 
     def run(self, mixture: Mixture, numbers: Tensor) -> Sample:
@@ -87,7 +87,7 @@ class Sampler(NamedTuple):
         undefined = log_weights.isnan() | log_weights.isposinf()
         log_weights = log_weights.masked_fill(undefined, -torch.inf)
         if stage == 0:
-            return proposal.refit(mixture, points, log_weights, self.n_dependence)
+            return proposal.refit(mixture, points, log_weights, self.roams)
 
         weights, k = log_weights.softmax(-1), pareto_k(log_weights)
         seed = streams.derive_seed(self.seed, "resampling", stage)
@@ -102,9 +102,7 @@ class Sampler(NamedTuple):
         ):
             status.masked_fill_(holds, verdict)
         again = (status != PosteriorStatus.CONVERGED).nonzero()[:, 0]
-        better = proposal.refit(
-            mixture.rows(again), points[again], log_weights[again], self.n_dependence
-        )
+        better = proposal.refit(mixture.rows(again), points[again], log_weights[again], self.roams)
         following = (
             old.index_copy(0, again, new) for old, new in zip(mixture, better, strict=True)
         )

@@ -15,8 +15,9 @@ from torchcop.likelihoods.registry import likelihood_for
 from torchcop.model import CopulaModel
 from torchcop.numerics import streams
 from torchcop.numerics.inputs import check_whole
+from torchcop.numerics.parameters import Positive
 
-FEWEST_DRAWS = 20
+_FEWEST_DRAWS = 20
 
 
 @torch.no_grad()
@@ -39,12 +40,12 @@ def posterior(
     likelihood = likelihood_for(model, method)
     y = model.parse_data(y)
     streams.check_seed(seed)
-    n_draws = check_whole(n_draws, "n_draws", minimum=FEWEST_DRAWS)
+    n_draws = check_whole(n_draws, "n_draws", minimum=_FEWEST_DRAWS)
     if chunk_size is not None:
         check_whole(chunk_size, "chunk_size")
     prior = Prior(model, likelihood, prior, y.device)
     data = y.reshape(-1, y.shape[-1])
-    keys, n_dependence = _keys(data), sum(len(each.names) for each in model.correlation.parameters)
+    keys, roams = _keys(data), _correlations(model, y.device)
 
     result = no_sample(data, n_draws, len(model.parameter_names), PosteriorStatus.NO_DATA)
     numbers = torch.arange(len(data), device=y.device)
@@ -53,13 +54,24 @@ def posterior(
         mode, covariance, at_edge = density.laplace()
         result.status[numbers[rows][at_edge]] = PosteriorStatus.BOUNDARY
         inside = (~at_edge).nonzero()[:, 0]
-        sampler = Sampler(density, keys[rows], seed, n_draws, n_dependence, chunk_size)
-        found = sampler.run(proposal.around(mode[inside], covariance[inside], n_dependence), inside)
+        sampler = Sampler(density, keys[rows], seed, n_draws, roams, chunk_size)
+        found = sampler.run(proposal.around(mode[inside], covariance[inside], roams), inside)
         found = found._replace(draws=prior.space.to_natural(found.draws))
         for whole, part in zip(result, found, strict=True):
             whole[numbers[rows][inside]] = part
     shaped = Sample(*(part.reshape((*y.shape[:-1], *part.shape[1:])) for part in result))
     return Posterior(*shaped, model.parameter_names, likelihood.name, prior.descriptions)
+
+
+def _correlations(model: CopulaModel, device: torch.device) -> Tensor:
+    """Which parameters are correlations, whose sign the data may leave open: (p,)."""
+    bounded = [
+        name
+        for parameter in model.correlation.parameters
+        if not isinstance(parameter.constraint, Positive)
+        for name in parameter.names
+    ]
+    return torch.tensor([name in bounded for name in model.parameter_names], device=device)
 
 
 def _keys(y: Tensor) -> Tensor:

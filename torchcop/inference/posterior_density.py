@@ -37,6 +37,9 @@ class _Joint(Likelihood):
     def rows_per_chunk(self, model: CopulaModel, device: torch.device) -> int:
         return self.likelihood.rows_per_chunk(model, device)
 
+    def first_order_rows_per_chunk(self, model: CopulaModel, device: torch.device) -> int:
+        return self.likelihood.first_order_rows_per_chunk(model, device)
+
 
 @dataclass(frozen=True)
 class PosteriorDensity:
@@ -60,7 +63,7 @@ class PosteriorDensity:
                     ),
                 ),
                 len(free),
-                joint.rows_per_chunk(self.model, free.device),
+                joint.first_order_rows_per_chunk(self.model, free.device),
             )[0]
         return log_density, room < _EDGE
 
@@ -95,7 +98,7 @@ class PosteriorDensity:
     def _covariance(self, free: Tensor) -> Tensor:
         """From DT's curvature, which is cheap and near enough for the sampler to correct."""
         hessian = self._derivatives(DT(), free, self.y, 2)[2]
-        # A little more curvature keeps a bounded or positive parameter's plateau from looking endless.
+        # A little more curvature keeps a plateau from looking endless.
         bounded = self.prior.space.limits(free.device).isfinite()
         root = absolute_inverse_root(torch.diag(0.1 * bounded) - hessian)
         return root @ root.mT

@@ -37,7 +37,7 @@ _EXPLANATIONS = {
         "the posterior piles up at the edge of a parameter's range and may not exist, as under DT "
         "when all counts in each group agree; try the true likelihood or a prior that ends sooner"
     ),
-    PosteriorStatus.NOT_FINITE: "the likelihood or the prior is not finite where the sampler looked",
+    PosteriorStatus.NOT_FINITE: "the likelihood or prior is not finite where the sampler looked",
     PosteriorStatus.NO_DATA: "every observation is missing",
 }
 

@@ -51,13 +51,13 @@ class Mixture(NamedTuple):
         return Mixture(*(part[rows] for part in self))
 
 
-def around(centre: Tensor, covariance: Tensor, n_dependence: int) -> Mixture:
+def around(centre: Tensor, covariance: Tensor, roams: Tensor) -> Mixture:
     """A first proposal, from a mode (B, p) and the inverse of the curvature there (B, p, p)."""
     centres = centre[:, None].expand(-1, _N_COMPONENTS, -1)
-    return _with_scout(_alike(centres, covariance), centre, covariance, n_dependence)
+    return _with_scout(_alike(centres, covariance), centre, covariance, roams)
 
 
-def refit(old: Mixture, points: Tensor, log_weights: Tensor, n_dependence: int) -> Mixture:
+def refit(old: Mixture, points: Tensor, log_weights: Tensor, roams: Tensor) -> Mixture:
     """A better proposal, by EM on weighted points (B, n, p); `old` where too few have weight."""
     _, n, p = points.shape
     weights = _temper(log_weights, min(n / 4, 20 * p))
@@ -71,7 +71,7 @@ def refit(old: Mixture, points: Tensor, log_weights: Tensor, n_dependence: int) 
     picks = (weights.cumsum(-1)[:, None] < levels[:, None]).sum(-1)
     body = _alike(points.take_along_dim(picks[..., None], dim=1), covariance)
     # Each component also gets some draws' worth of the whole sample, lest it fit noise.
-    pooled = (2 * p / ess)[:, None, None]
+    pooled = (p * (p + 3) / 2 / ess)[:, None, None]
     for _ in range(_EM_STEPS):
         log_height, distance = body.measure(points)
         owned = ((log_height - distance / 2).softmax(1) + pooled) * weights[:, None]
@@ -82,7 +82,7 @@ def refit(old: Mixture, points: Tensor, log_weights: Tensor, n_dependence: int) 
         scales = squares - centres[..., None] * centres[..., None, :]
         body = Mixture(shares / shares.sum(1, keepdim=True), centres, _root(scales))
     body = body._replace(centres=body.centres + centre[:, None])
-    new = _with_scout(body, centre, covariance, n_dependence)
+    new = _with_scout(body, centre, covariance, roams)
     failed = ~(ess > 2 * p) | new.roots.isnan().flatten(1).any(-1)
     for part, kept in zip(new, old, strict=True):
         part[failed] = kept[failed]
@@ -94,9 +94,8 @@ def _alike(centres: Tensor, covariance: Tensor) -> Mixture:
     return Mixture(shares, centres, _root(covariance)[:, None].expand(-1, _N_COMPONENTS, -1, -1))
 
 
-def _with_scout(body: Mixture, centre: Tensor, covariance: Tensor, n_dependence: int) -> Mixture:
-    """Add a component that roams the dependence parameters, where second modes are found."""
-    roams = torch.arange(centre.shape[-1], device=centre.device) < n_dependence
+def _with_scout(body: Mixture, centre: Tensor, covariance: Tensor, roams: Tensor) -> Mixture:
+    """Add a component that spans the range of the parameters marked in `roams` (p,)."""
     wide = 2 * covariance + torch.diag(roams * _SCOUT_REACH**2)
     share = centre.new_full((len(centre), 1), _SCOUT_SHARE)
     return Mixture(
