@@ -69,7 +69,7 @@ def write_up(table: pd.DataFrame) -> str:
                 "Boundary fits": f"{row.n_boundary:,}",
                 "Failed fits": f"{row.n_failed:,}",
             }
-            for row in rows.to_records()
+            for row in rows.itertuples()
         ]
         gaps = rows["difference"].abs()
         outcome = f"{(gaps <= TOLERANCE).sum()} of {len(gaps)} points are within {TOLERANCE}"

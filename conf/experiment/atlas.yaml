@@ -5,7 +5,6 @@ defaults:
   - /atlas: anova_poisson
   - override /study: performance
 
-n_datasets: 400
 methods: [dt, ce, exact]
 study:
   include_boundary: true  # with small counts, the estimate of k is often infinite

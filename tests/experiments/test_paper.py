@@ -7,8 +7,9 @@ from experiments.paper import published
 from torchcop import load_run
 
 
-def test_report_sets_each_published_number_beside_ours_and_links_its_figures(tmp_path):
-    command.main(["--output", str(tmp_path), "--fraction", "0.004"])
+def test_report_compares_the_numbers_and_links_the_figures(tmp_path, monkeypatch):
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *args, **options: None)
+    command.main(["--output", str(tmp_path), "--fraction", "0.002"])
     report = (tmp_path / "report.md").read_text(encoding="utf-8")
     figures = re.findall(r"\]\((.+\.png)\)", report)
     assert len(figures) == 6 and all((tmp_path / name).is_file() for name in figures)

@@ -48,20 +48,20 @@ def test_figures_and_optimiser_curves_are_written(anova):
     assert events.Scalars("share_converged/ce")[-1].value == 1
 
 
-def test_two_methods_in_small_parts_give_the_same_rows(anova, tmp_path):
+def test_two_methods_in_small_parts_give_the_same_rows(anova, tmp_path, no_figures):
     split = finished(tmp_path, *SMALL, "methods=[dt,ce]", "save_every=7", "chunk_size=4")
     assert_same_table(split.results, anova.results[:2])
     assert_same_table(split.tables["agreement"], anova.tables["agreement"][:1])
 
 
-def test_dt_is_rejected_for_small_counts_under_strong_dependence(tmp_path):
+def test_dt_is_rejected_for_small_counts_under_strong_dependence(tmp_path, no_figures):
     hard = ["+grid.omega=[0.9]", "+grid.lam=[1]", "n_datasets=300", "methods=[dt]"]
     run = finished(tmp_path, "+experiment=anova_poisson", *hard)
     assert run.results["ks_pvalue"].item() < 1e-10
     assert "agreement" not in run.tables
 
 
-def test_failed_fits_are_counted_listed_and_printed(tmp_path, capsys):
+def test_failed_fits_are_counted_listed_and_printed(tmp_path, capsys, no_figures):
     sparse = ["model.theta.lam=0.02", "n_datasets=20", "methods=[dt]"]
     run = finished(tmp_path, "+experiment=anova_poisson", *sparse)
     row, datasets = run.results.iloc[0], run.tables["datasets"]
@@ -75,6 +75,6 @@ def test_failed_fits_are_counted_listed_and_printed(tmp_path, capsys):
 
 
 def test_a_run_without_one_converged_fit_still_reports(tmp_path):
-    run = finished(tmp_path, *SMALL, "model.theta.lam=1e-9", "n_datasets=2", "methods=[dt,ce]")
+    run = finished(tmp_path, *SMALL, "model.theta.lam=1e-9", "n_datasets=2", "methods=[dt,exact]")
     assert run.results[["mean_lr", "ks_pvalue", "chi2_df"]].isna().all(axis=None)
     assert run.tables["agreement"]["alpha"].isna().all()

@@ -8,9 +8,9 @@ from torchcop import load_run
 MEASURES = ["bias", "empirical_sd", "model_sd", "rmse", "wald_coverage", "lr_coverage"]
 
 
-def test_measures_match_normal_theory_over_a_sample_size_axis(tmp_path):
-    normal = ["model=custom", "model.margin=gaussian", "model.correlation=independence"]
-    normal += ["model.n=10", "+model.theta={mu:1,sigma:2}", "+grid.n=[10,40]"]
+def test_measures_match_normal_theory_over_a_sample_size_axis(tmp_path, no_figures):
+    normal = ["model=ar1_negbin", "model.margin=gaussian", "model.correlation=independence"]
+    normal += ["~model.theta.rho", "~model.theta.k", "+model.theta.sigma=2", "+grid.n=[10,40]"]
     results = finished(tmp_path, "study=performance", "n_datasets=500", *normal).results
     rows = results.set_index(["n", "parameter"])
     for n in (10, 40):
@@ -37,7 +37,7 @@ def test_measures_are_missing_when_every_fit_fails(tmp_path):
     assert results[[*MEASURES, *(f"{name}_se" for name in MEASURES)]].isna().all(axis=None)
 
 
-def test_hierarchical_data_look_less_dependent_than_their_latent_field(tmp_path):
+def test_hierarchical_data_look_less_dependent_than_their_latent_field(tmp_path, no_figures):
     design = ["study=performance", "model=ar1_negbin", "model.generator=hierarchical"]
     rows = finished(tmp_path, *design, "n_datasets=20").results.set_index("parameter")
     assert abs(rows.at["mu", "bias"]) < 4 * rows.at["mu", "bias_se"]
@@ -49,7 +49,9 @@ def test_hierarchical_data_look_less_dependent_than_their_latent_field(tmp_path)
 def atlas(tmp_path_factory):
     folder = tmp_path_factory.mktemp("atlas")
     small = ["atlas=ar1_negbin", "model.n=30", "grid.mu=[1]", "grid.rho=[0.6]", "n_datasets=12"]
-    assert launch(folder, "+experiment=atlas", "methods=[dt,exact]", *small) == 0
+    with pytest.MonkeyPatch.context() as patch:  # its seven figures are built but not rendered
+        patch.setattr("matplotlib.figure.Figure.savefig", lambda *args, **options: None)
+        assert launch(folder, "+experiment=atlas", "methods=[dt,exact]", *small) == 0
     return load_run(folder / "ar1_negbin")
 
 

@@ -23,7 +23,7 @@ def test_surface_is_the_likelihood_around_its_peak(tmp_path):
     assert (tmp_path / "figures" / "surface.png").is_file()
 
 
-def test_other_parameters_stay_at_their_true_values(tmp_path):
+def test_other_parameters_stay_at_their_true_values(tmp_path, no_figures):
     choice = ["model=ar1_negbin", "study.parameters=[k,rho]", "+study.limits.k=[2,10]"]
     run = finished(tmp_path, *SMALL, "methods=[dt]", *choice)
     surface = run.tables["surface"]
@@ -33,7 +33,7 @@ def test_other_parameters_stay_at_their_true_values(tmp_path):
     assert row["log_likelihood_dt"] == pytest.approx(float(expected))
 
 
-def test_nodes_outside_a_methods_range_are_blank_and_counted(tmp_path):
+def test_nodes_outside_a_methods_range_are_blank_and_counted(tmp_path, no_figures):
     run = finished(tmp_path, *SMALL, "methods=[dt,exact]", "+study.limits.omega=[-0.15,0.65]")
     surface = run.tables["surface"]
     assert (surface["log_likelihood_exact"].isna() == (surface["at_omega"] < 0)).all()

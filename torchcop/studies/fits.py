@@ -26,6 +26,7 @@ class FittingStudy(Study):
     """Fits each dataset by each method, and keeps Λ = 2{ℓ(θ̂) − ℓ(θ₀)}."""
 
     save_every: ClassVar[int] = 500
+    needs_std_errors: ClassVar[bool] = False  # they double the cost of a CE fit
 
     include_boundary: bool = False
 
@@ -36,6 +37,7 @@ class FittingStudy(Study):
                 point.model,
                 y,
                 method,
+                std_errors=self.needs_std_errors,
                 chunk_size=point.chunk_size,
                 on_iteration=progress.optimiser(label),
             )
@@ -49,10 +51,10 @@ class FittingStudy(Study):
                 "log_likelihood": fitted.log_likelihood,
                 "n_evaluations": fitted.n_evaluations,
                 "estimate": fitted.theta,
-                "std_error": fitted.std_errors,
-                "wald": fitted.intervals(LEVEL),
                 "at_boundary": fitted.at_boundary,
             }
+            if self.needs_std_errors:
+                columns |= {"std_error": fitted.std_errors, "wald": fitted.intervals(LEVEL)}
             arrays |= {f"{label}/{name}": values for name, values in columns.items()}
             progress.scalar(f"share_converged/{label}", float(fitted.converged.double().mean()))
         return arrays
@@ -100,6 +102,7 @@ def dataset_table(point: Point, arrays: Arrays) -> pd.DataFrame:
             **{
                 f"{kind}_{name}": arrays[f"{label}/{kind}"][:, i].numpy()
                 for kind in ("estimate", "std_error")
+                if f"{label}/{kind}" in arrays
                 for i, name in enumerate(point.model.parameter_names)
             },
         }
@@ -126,7 +129,7 @@ def true_method(point: Point) -> str | None:
 
 def coverage_maps(results: pd.DataFrame, axes: list[str], column: str) -> Figure:
     """`results` has a row for each point and method."""
-    return heat_maps(
+    figure = heat_maps(
         results,
         [*axes, "method"],
         column,
@@ -135,3 +138,7 @@ def coverage_maps(results: pd.DataFrame, axes: list[str], column: str) -> Figure
         centre=LEVEL,
         text="{:.1%}".format,
     )
+    colour_bar = figure.axes[-1]
+    low, high = colour_bar.get_ylim()
+    colour_bar.set_ylim(max(low, 0), min(high, 1))  # the scale is symmetric, so it can pass 1
+    return figure

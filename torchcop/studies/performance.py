@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -26,6 +26,8 @@ from torchcop.studies.protocol import Arrays, Results, Tables
 
 @dataclass(frozen=True)
 class PerformanceStudy(FittingStudy):
+    needs_std_errors: ClassVar[bool] = True
+
     def summarise(self, point: Point, arrays: Arrays) -> Tables:
         indices = range(len(point.theta))
         rows = [self._row(point, arrays, label, i) for label in point.methods for i in indices]

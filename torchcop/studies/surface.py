@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 import pandas as pd
 import torch
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
 from torchcop.errors import InputError
@@ -29,7 +30,7 @@ class SurfaceStudy(Study):
 
     resolution: int = 100
     parameters: list[str] = field(default_factory=list)  # empty: the model's first two
-    limits: dict[str, list[float]] = field(default_factory=dict)
+    limits: dict[str, Any] = field(default_factory=dict)  # name -> [low, high]
 
     def check(self, point: Point) -> None:
         names, chosen = point.model.parameter_names, self._names(point)
@@ -41,7 +42,7 @@ class SurfaceStudy(Study):
                 f"a surface needs two different parameters, and the model has {', '.join(names)}"
             )
         for name, ends in self.limits.items():
-            if name not in chosen or len(ends) != 2 or not ends[0] < ends[1]:
+            if name not in chosen or not _is_range(ends):
                 raise InputError(
                     f"study.limits.{name}={ends} is not allowed; "
                     f"give [low, high] for {' or '.join(chosen)}"
@@ -126,12 +127,17 @@ class SurfaceStudy(Study):
         for plot, (title, values, colours, low, high) in zip(plots, layers, strict=True):
             levels = torch.linspace(low, high, 12 if low else 11, dtype=torch.float64).numpy()
             image = plot.contourf(across, up, values.numpy().T, levels, cmap=colours)
-            figure.colorbar(image, ax=plot, format="%.2g")
+            figure.colorbar(image, ax=plot, ticks=MaxNLocator(6))
             plot.plot(*point.theta[self._indices(point)].tolist(), "+", color="darkorange", ms=10)
             plot.set(title=title, xlabel=xlabel, ylabel=ylabel)
             plot.set(xlim=across[[0, -1]], ylim=up[[0, -1]])
         figure.suptitle(f"L / max L for one dataset simulated at {describe(point.values)} (+)")
         return figure
+
+
+def _is_range(ends: Any) -> bool:
+    numbers = isinstance(ends, list) and all(isinstance(end, int | float) for end in ends)
+    return numbers and len(ends) == 2 and ends[0] < ends[1]
 
 
 def _window(point: Point, y: Tensor) -> Tensor:
