@@ -210,5 +210,6 @@ def _log_jacobian(constraint: Constraint, free: Tensor) -> Tensor:
             for column in constraint.to_natural(x).unbind(1)
         ]
     if len(rows) == 1:
-        return rows[0][:, 0].abs().log()
+        # The second derivative of abs imports torch._dynamo, which takes seconds.
+        return 0.5 * rows[0][:, 0].square().log()
     return torch.linalg.slogdet(torch.stack(rows, dim=1)).logabsdet
