@@ -16,6 +16,7 @@ from hydra.core.config_store import ConfigStore
 from hydra.errors import HydraException, MissingConfigException
 from omegaconf import DictConfig
 from omegaconf.errors import ConfigAttributeError, ConfigKeyError, OmegaConfBaseException
+from yaml import YAMLError
 
 from torchcop.engine.config import Config, unknown_key
 from torchcop.engine.launch import Lifecycle, run_job
@@ -25,6 +26,11 @@ _PACKAGE = Path(__file__).resolve().parent
 # conf/ is inside the package in a wheel, and beside it in a checkout.
 _CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 _EXTRAS = {"hydra/launcher/joblib": "joblib", "hydra/launcher/submitit_slurm": "slurm"}
+_REMEDIES = {
+    "converted to Integer": "; write a whole number in digits",
+    "is not a ListConfig": "; write a list in brackets, as in [a,b]",
+    "Cannot merge DictConfig with ListConfig": "; write KEY: VALUE lines, not a list",
+}
 _LAUNCHER_PACKAGES = ("joblib", "submitit")  # they raise when a job is refused or killed
 
 
@@ -42,10 +48,14 @@ def main(arguments: list[str] | None = None) -> int:
     except KeyboardInterrupt as stop:
         code = 128 + (signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT)
         return _fail(f"Interrupted.{_how_to_continue(arguments)}", code)
-    except OSError as error:
-        return _fail(f"error: {error}.{_how_to_continue(arguments)}")
     except (InputError, HydraException, OmegaConfBaseException) as error:
         return _fail(f"error: {_explain(error)}")
+    except YAMLError as error:
+        return _fail(f"error: a config file is not valid YAML: {error}")
+    except UnicodeDecodeError as error:
+        return _fail(f"error: a config file is not UTF-8 ({error.reason}); save it as UTF-8")
+    except OSError as error:
+        return _fail(f"error: {error}.{_how_to_continue(arguments)}")
     except SystemExit as stop:
         return _fail(f"error: {stop.code}") if isinstance(stop.code, str) else stop.code or 0
     except Exception as error:
@@ -103,7 +113,9 @@ def _explain(error: BaseException) -> str:
         message = unknown_key(key, [str(name) for name in parent if name != "hydra"])
         is_open = "." in key and not re.fullmatch(r"model\.\w+|hydra\..*", key)
         return f"{message}. To add one, write +{key}=VALUE" if is_open else message
-    return f"{key}: {str(error).splitlines()[0]}"
+    reason = str(error).splitlines()[0]
+    remedy = next((remedy for words, remedy in _REMEDIES.items() if words in reason), "")
+    return f"{key or 'a config file'}: {reason.rstrip('.')}{remedy}"
 
 
 def _how_to_continue(arguments: list[str]) -> str:

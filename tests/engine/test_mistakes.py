@@ -24,18 +24,20 @@ MISTAKES = [
     ("+grid=kappa model.theta.lam=5", ["no effect", "grid.lam"]),
     ("model.theta.lam=nan", ["lam=nan", "finite"]),
     ("n_datasets=0", ["n_datasets=0", "at least 1"]),
-    ("n_datasets=2.5", ["n_datasets", "2.5"]),
+    ("n_datasets=2.5", ["n_datasets", "2.5", "whole number"]),
     ("chunk_size=-1", ["chunk_size=-1", "at least 1"]),
     ("+grid.n_groups=[2.5]", ["n_groups=2.5", "whole number"]),
     ("model.n=10", ["either model.n", "null"]),
     ("model.correlation=matern", ["matern has no independent groups", "model.n"]),
     ("model=custom", ["model.margin"]),
     ("model.margin=negbin", ["omega, lam", "omega, mu, k"]),
+    ("methods=dt", ["methods", "brackets"]),
     ("methods=[td]", ["'td'", "dt, ce"]),
     ("+method_options.CE.n_jitters=5", ["method_options.CE", "dt"]),
     ("methods=[ce] +method_options.ce.jitters=5", ["jitters", "n_jitters"]),
     ("+study.level=3", ["study.level", "kappa"]),
     ("shard=2", ["shard=2", "n_shards=1"]),
+    ("device=meta", ["meta", "cuda:N"]),
     ("device=gpu", ["gpu", "cuda:N"]),
     pytest.param("device=cuda", ["cuda", "0 CUDA devices"], marks=NO_GPU),
     ("+launcher=joblib seed=1,2", ["seed=1,2", "--multirun"]),
@@ -49,9 +51,21 @@ def test_a_mistake_is_named_before_any_work(arguments, mentioned, tmp_path, caps
     message = capsys.readouterr().err
     assert message.startswith("error: ")
     assert len(message) < 400
+    assert "search path" not in message
     for words in mentioned:
         assert words in message
     assert not (tmp_path / "run").exists()
+
+
+@pytest.mark.parametrize(
+    ("content", "mentioned"),
+    [(b"lam: [1, 2\nomega: 3", 'mine.yaml", line 2'), ("lam: [1]".encode("utf-16"), "UTF-8")],
+)
+def test_an_unreadable_config_file_is_explained(content, mentioned, tmp_path, capsys):
+    (tmp_path / "grid").mkdir()
+    (tmp_path / "grid" / "mine.yaml").write_bytes(content)
+    assert launch(tmp_path / "run", "--config-dir", str(tmp_path), "+grid=mine") == 1
+    assert mentioned in capsys.readouterr().err
 
 
 def test_slurm_away_from_a_cluster_says_so(tmp_path, capsys, monkeypatch):

@@ -5,6 +5,7 @@ import os
 
 import torch
 
+from torchcop.errors import InputError
 from torchcop.numerics.devices import resolve_device
 
 
@@ -26,6 +27,8 @@ def share(n_points: int, n_datasets: int, shard: int, n_shards: int) -> list[tup
 def worker_device(name: str, worker: int | None) -> torch.device:
     """Unless the config names one GPU, the jobs of a sweep take the visible ones in turn."""
     device = resolve_device(name)
+    if device.type == "meta":
+        raise InputError("device=meta holds no values; use auto, cpu, cuda or cuda:N")
     if worker is not None and device.type == "cuda" and ":" not in name:
         return torch.device("cuda", worker % torch.cuda.device_count())
     return device

@@ -11,7 +11,8 @@ from torch import Tensor
 
 from torchcop.errors import InputError
 from torchcop.inference.enumeration import exact_kappa
-from torchcop.inference.kappa import simulate_derivatives, summarise
+from torchcop.inference.kappa import summarise
+from torchcop.inference.scores import simulate_derivatives
 from torchcop.studies.plots import category_maps, heat_maps, two_way
 from torchcop.studies.points import Point
 from torchcop.studies.protocol import Arrays, Progress, Results, Study, Tables
@@ -78,7 +79,8 @@ class KappaStudy(Study):
     def overview(self, results: Results) -> Tables:
         table = results.tables["results"]
         if len(results.axes) < 2:
-            measures = ["method", "kappa", "kappa_se", "kappa_exact", "coverage", "verdict"]
+            measures = ["method", "kappa", "kappa_se", "kappa_exact"]
+            measures += ["coverage", "coverage_se", "verdict"]
             return {"κ̂": table[[*results.points[0].values, *measures]]}
         return {
             f"{title} at {caption}" if caption else title: grid
