@@ -12,7 +12,7 @@ from torchcop.errors import InputError
 from torchcop.margins.discrete import DiscreteMargin
 from torchcop.margins.widening import widened_interval
 from torchcop.model import CopulaModel
-from torchcop.numerics import normal, streams
+from torchcop.numerics import host, normal, streams
 from torchcop.numerics.devices import map_chunks, rows_per_chunk
 from torchcop.numerics.inputs import as_float64, refuse
 
@@ -127,9 +127,8 @@ def _filter(correlation: Correlation, theta: Tensor, lower: Tensor, upper: Tenso
     ):
         low, high = ((end - walk.mean) / scale for end in ends.unbind(2))
         log_at = normal.log_interval(low, high)
-        tails = normal.log_cdf(torch.stack([low, -high]))
-        masses = torch.stack([tails[0], log_at, tails[1]], dim=2)
-        found.append(masses.logsumexp(-1) - math.log(masses.shape[-1]))
+        deep = host.any_true(log_at < normal.SHALLOW_LOG_PROBABILITY)
+        found.append(_average_masses(low, log_at, high, deep=deep))
         if not onward:
             break
         if log_at.shape[-1] > 1:
@@ -140,5 +139,17 @@ def _filter(correlation: Correlation, theta: Tensor, lower: Tensor, upper: Tenso
             walk.resample(ancestors)
             low, high = low.gather(-1, ancestors), high.gather(-1, ancestors)
         u = (number * _GOLDEN_RATIO + place).frac()
-        walk.advance(normal.truncated_quantile(low[:, :onward], high[:, :onward], u, deep=True)[0])
+        walk.advance(normal.truncated_quantile(low[:, :onward], high[:, :onward], u, deep=deep)[0])
     return schedule.from_steps(found)
+
+
+def _average_masses(low: Tensor, log_at: Tensor, high: Tensor, *, deep: bool) -> Tensor:
+    """The log of the particles' mean mass below, in and above their intervals: (..., 3)."""
+    tails = torch.stack([low, -high])
+    if deep:
+        masses = torch.cat([normal.log_cdf(tails), log_at[None]])
+        below, above, at = masses.logsumexp(-1) - math.log(masses.shape[-1])
+    else:
+        masses = torch.cat([0.5 * torch.erfc(tails * (-1 / normal.SQRT2)), log_at.exp()[None]])
+        below, above, at = masses.mean(-1).log()
+    return torch.stack([below, at, above], dim=-1)

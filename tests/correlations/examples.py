@@ -26,9 +26,9 @@ class Example:
 
 
 def arma_matrix(ar, ma, times, groups):
-    impulse = signal.lfilter([1, *ma], [1, *-np.asarray(ar)], np.eye(1, 6000)[0])
+    _, response = signal.freqz([1, *ma], [1, *-np.asarray(ar)], worN=4096, whole=True)
     lags = np.abs(np.subtract.outer(times, times))
-    covariances = signal.correlate(impulse, impulse)[len(impulse) - 1 :]
+    covariances = np.fft.ifft(np.abs(response) ** 2).real
     return covariances[lags] / covariances[0] * np.equal.outer(groups, groups)
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 import torch
+from numpy.testing import assert_allclose
 from torch.func import jacfwd
-from torch.testing import assert_close
 
 import torchcop as tc
 from tests.correlations.examples import EXAMPLES
@@ -14,7 +14,7 @@ from torchcop.numerics.parameters import ParameterSpace
 
 N = 21
 Z = streams.normal(0, range(3), 2 * N).reshape(3, N, 2)
-TIGHT = {"rtol": 1e-10, "atol": 1e-11}
+TIGHT = {"rtol": 1e-10, "atol": 1e-11, "equal_nan": False}
 
 
 @pytest.fixture(params=EXAMPLES, scope="module")
@@ -50,28 +50,54 @@ def test_matches_dense_algebra_for_each_dataset(example, n_rows):
     log_det, quadratic = correlation.log_det(theta), correlation.quadratic(theta, Z)
     for i, row in enumerate(theta.expand(3, -1)):
         expected = dense_terms(example.matrix(row.numpy()), correlation.blocks, Z[i])
-        assert_close((log_det[i % n_rows], quadratic[i]), expected, **TIGHT)
-    assert_close(correlation.log_copula(theta, Z), -(quadratic + log_det[..., None]) / 2, **TIGHT)
+        assert_allclose(log_det[i % n_rows], expected[0], **TIGHT)
+        assert_allclose(quadratic[i], expected[1], **TIGHT)
+    assert_allclose(
+        correlation.log_copula(theta, Z), -(quadratic + log_det[..., None]) / 2, **TIGHT
+    )
 
 
 def test_coloured_noise_has_the_matrix_as_its_covariance(example):
     found = matrix_by_colouring(example.correlation, example.row)
-    assert_close(found.numpy(), example.matrix(np.array(example.theta)), **TIGHT)
+    assert_allclose(found.numpy(), example.matrix(np.array(example.theta)), **TIGHT)
 
 
 def test_a_batch_equals_a_loop(example):
     correlation, theta, z = example.correlation, example.near(3), Z[..., 0]
     coloured = [correlation.colour(theta[i : i + 1], z[i : i + 1]) for i in range(3)]
-    assert_close(correlation.colour(theta, z), torch.cat(coloured), **TIGHT)
-    assert_close(correlation.start(z), torch.cat([correlation.start(x[None]) for x in z]), **TIGHT)
+    assert_allclose(correlation.colour(theta, z), torch.cat(coloured), **TIGHT)
+    assert_allclose(
+        correlation.start(z), torch.cat([correlation.start(x[None]) for x in z]), **TIGHT
+    )
 
 
 def test_factor_solves_with_noise_on_the_diagonal(example):
     noise, z, theta = Z[..., 1].exp(), Z[..., 0], example.near(3)
-    found = example.correlation.factor(theta, noise).solve(z)
-    for i in range(3):
-        matrix = example.matrix(theta[i].numpy()) + np.diag(noise[i].numpy())
-        assert_close(found[i].numpy(), np.linalg.solve(matrix, z[i].numpy()), **TIGHT)
+    factor = example.correlation.factor(theta, noise)
+    for i, (solved, diagonal) in enumerate(
+        zip(factor.solve(z), factor.inverse_diagonal(), strict=True)
+    ):
+        inverse = np.linalg.inv(example.matrix(theta[i].numpy()) + np.diag(noise[i].numpy()))
+        assert_allclose(solved, inverse @ z[i].numpy(), **TIGHT)
+        assert_allclose(diagonal, inverse.diagonal(), **TIGHT)
+
+
+def test_looking_ahead_conditions_on_the_past_and_on_noisy_zeros_to_come(example):
+    schedule, noise, z = example.correlation.schedule, Z[:1, :, 1].exp(), Z[:1, :, :1]
+    scale, walk = example.correlation.factor(example.row).look_ahead(noise)
+    means = []
+    steps = schedule.to_steps(z), schedule.to_steps(scale[..., None]), [*schedule.widths[1:], 0]
+    for value, spread, onward in zip(*steps, strict=True):
+        means.append(walk.mean)
+        if onward:
+            walk.advance(((value - walk.mean) / spread)[:, :onward])
+    mean, matrix = schedule.from_steps(means).flatten(), example.matrix(np.array(example.theta))
+    for i in range(N):
+        later, others = (schedule.ranks > schedule.ranks[i]).numpy(), np.arange(N) != i
+        seen = (matrix + np.diag(noise[0].numpy() * later))[np.ix_(others, others)]
+        weights = np.linalg.solve(seen, matrix[i, others])
+        assert_allclose(mean[i], weights @ (z.flatten().numpy() * ~later)[others], **TIGHT)
+        assert_allclose(scale[0, i] ** 2, 1 - weights @ matrix[i, others], **TIGHT)
 
 
 def test_a_walk_with_resampling_undoes_whitening(example):
@@ -84,7 +110,7 @@ def test_a_walk_with_resampling_undoes_whitening(example):
             walk.advance(onward.roll(step, -1))
             walk.resample(torch.tensor([1, 0]).expand_as(onward))
     found = schedule.from_steps(steps) + factor.scale[..., None] * factor.whiten(Z)
-    assert_close(found, Z, **TIGHT)
+    assert_allclose(found, Z, **TIGHT)
 
 
 @pytest.mark.parametrize("keep", [[0, 1, 4, 5, 6, 9, 13, 14, 19], [7]])
@@ -92,10 +118,10 @@ def test_subset_marginalises_and_keeps_the_parameters(example, keep):
     part = example.correlation.subset(torch.tensor(keep))
     matrix = example.matrix(np.array(example.theta))[np.ix_(keep, keep)]
     assert part.parameters == example.correlation.parameters
-    assert_close(matrix_by_colouring(part, example.row).numpy(), matrix, **TIGHT)
+    assert_allclose(matrix_by_colouring(part, example.row).numpy(), matrix, **TIGHT)
     log_det, quadratic = dense_terms(matrix, part.blocks, Z[0, keep])
     found = part.log_copula(example.row, Z[:1, keep])[0]
-    assert_close(found, -(quadratic + log_det[:, None]) / 2, **TIGHT)
+    assert_allclose(found, -(quadratic + log_det[:, None]) / 2, **TIGHT)
     assert part.start(Z[:, keep, 0]).isfinite().all()
 
 
@@ -114,10 +140,10 @@ def test_derivatives_match_differences(example):
     if not example.theta:
         assert not jacfwd(jacfwd(density))(x).any()
         return
-    assert_close(gradient(x), differences(density), rtol=1e-6, atol=1e-6)
+    assert_allclose(gradient(x), differences(density), rtol=1e-6, atol=1e-6)
     expected = differences(gradient)
-    assert_close(jacfwd(jacfwd(density))(x), expected, rtol=1e-6, atol=1e-5)
-    assert_close(torch.autograd.functional.hessian(density, x), expected, rtol=1e-6, atol=1e-5)
+    assert_allclose(jacfwd(jacfwd(density))(x), expected, rtol=1e-6, atol=1e-5)
+    assert_allclose(torch.autograd.functional.hessian(density, x), expected, rtol=1e-6, atol=1e-5)
 
 
 def test_runs_on_the_meta_device(example):
@@ -141,4 +167,15 @@ def test_a_bad_row_harms_no_other(example):
     theta = example.near(3)
     expected = example.correlation.log_copula(theta, Z)
     theta[1] = torch.nan
-    assert_close(example.correlation.log_copula(theta, Z)[::2], expected[::2], **TIGHT)
+    assert_allclose(example.correlation.log_copula(theta, Z)[::2], expected[::2], **TIGHT)
+
+
+@pytest.mark.parametrize("name", CORRELATIONS)
+def test_fits_recover_the_parameters(name):
+    example, n_datasets = EXAMPLES[name](150), 12
+    model, theta = tc.CopulaModel(tc.Poisson(), example.correlation), [*example.theta, 30.0]
+    fit = tc.fit(model, tc.simulate(model, theta, n_datasets))
+    assert fit.converged.all()
+    errors = (fit.theta - torch.tensor(theta)) / fit.std_errors
+    assert errors.mean(0).abs().max() < 4 / n_datasets**0.5
+    assert 0.5 < errors.square().mean().sqrt() < 1.6

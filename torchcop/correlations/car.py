@@ -72,18 +72,17 @@ def _adjacency(neighbours: Any) -> Tensor:
     check_dense_size(n := len(rows), "The CAR correlation")
     adjacency = torch.zeros(n, n, dtype=torch.float64)
     for area, row in enumerate(map(list, rows)):
+        if len(row) == n > 2 and all(other in (0, 1) for other in row):
+            raise InputError("neighbours looks like a 0/1 matrix: list the positions of its ones.")
         for other in row:
             if not isinstance(other, numbers.Real) or other not in range(n) or other == area:
                 raise InputError(
                     f"neighbours[{area}] holds {other!r}: a neighbour is the position of another "
                     f"area, from 0 to {n - 1}."
                 )
-        if len(set(row)) < len(row):
-            raise InputError(
-                f"neighbours[{area}] repeats an area. List each neighbour's position once; "
-                "a row of a 0/1 matrix is not such a list."
-            )
         adjacency[area, [int(other) for other in row]] = 1.0
+    if not adjacency.any():
+        raise InputError("neighbours has no links, so rho has no meaning: use Independence.")
     if one_way := (adjacency > adjacency.T).nonzero()[:1].tolist():
         area, other = one_way[0]
         raise InputError(

@@ -18,12 +18,13 @@ from torchcop.numerics import host, normal, streams
 from torchcop.numerics.devices import rows_per_chunk
 from torchcop.numerics.inputs import check_whole
 
-N_REPLICATES = 8
+N_REPLICATES = 16  # with 8, the standard error is itself too noisy
 # The gradient keeps all of one dataset's draws, steps and factorisations in memory.
 MAX_DRAWN = 2**24  # observations × draws
 MAX_STEPS = 20_000
 MAX_COST = 1500**2
 
+_DOUBT = 5.0  # inflates the stand-in's noise, which keeps the sampler's tails heavy enough
 _ROUNDING = 1e-12  # relative error of a log-likelihood that has no sampling noise
 
 
@@ -31,8 +32,8 @@ _ROUNDING = 1e-12  # relative error of a log-likelihood that has no sampling noi
 class GHK(Likelihood):
     """L = P(each Z_i lies in its count's interval), by drawing each in turn within its interval.
 
-    The draws are scrambled Sobol points, fixed by `seed` and the same for every dataset, in 8
-    independent replicates; `n_draws` is rounded up to a multiple of 8.
+    The draws are scrambled Sobol points, fixed by `seed` and the same for every dataset, in 16
+    independent replicates; `n_draws` is rounded up to a multiple of 16.
     """
 
     n_draws: int = 1024
@@ -119,8 +120,7 @@ def _sample(
     log P(interval) + r(κr/2 - γ) + a constant, with γ = τ pull and κ = τ² / (τ² + noise).
     """
     factor, schedule = correlation.factor(theta), correlation.schedule
-    # Trusting the measurements half as much keeps the sampler's tails heavy enough.
-    noise = 2 * stand_in.noise + 1e-4 * factor.scale.square()
+    noise = _DOUBT * stand_in.noise + 1e-4 * factor.scale.square()
     tau, walk = factor.look_ahead(noise)
     gamma, half_kappa = tau * stand_in.pull, 0.5 / (1 + noise / tau.square())
     constant = (gamma.square() - stand_in.mean * stand_in.pull) / 2 + torch.log(tau / factor.scale)
