@@ -1,6 +1,6 @@
 """Maximum likelihood for complete datasets: where to start, the search, and the curvature."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,6 +12,7 @@ from torchcop.likelihoods.derivatives import derivatives
 from torchcop.likelihoods.dt import DT
 from torchcop.likelihoods.likelihood import Likelihood
 from torchcop.model import CopulaModel
+from torchcop.numerics import host
 from torchcop.numerics.devices import map_chunks, rows_per_chunk
 from torchcop.numerics.lbfgs import Observer, Outcome, Solution, minimise
 from torchcop.numerics.matrices import absolute_inverse_root, inverse_root
@@ -26,7 +27,8 @@ _STATUS_OF = {
     Outcome.NOT_FINITE: Status.NOT_FINITE,
 }
 _DIFFERENCE = 1e-5  # in standard errors or units: the step at which gradients are differenced
-_FLAT = 1e4  # a standard error of this many units means that the data say nothing
+_FAR = 10.0  # units from the start
+_FLAT = 1e3  # a standard error of this many units means that the data say nothing
 
 
 class Estimates(NamedTuple):
@@ -64,17 +66,21 @@ class Problem:
             value, gradient = self._loss(self.likelihood, x, y, 1)
             return value, gradient
 
-        units = self.space.units(free.device)
+        units, limits = self.space.units(free.device), self.space.limits(free.device)
+        # Nearly collinear coefficients take long steps that cancel, and are not running away.
+        spread = root.norm(dim=-1)
+        collinear = limits.isinf() & (spread > 100 * units)
         solution = minimise(
             objective,
             free,
             root @ root.mT,
-            units=units,
-            limits=self.space.limits(free.device),
+            units=torch.where(collinear, spread, units),
+            limits=limits,
             tolerance=self.likelihood.tolerance,
             at_start=(value, gradient) if isinstance(self.likelihood, DT) else None,
             on_iteration=on_iteration,
         )
+        solution = self._mark_plateaus(solution, free, units)
         codes = [_STATUS_OF[Outcome(i)] for i in range(len(_STATUS_OF))]
         status = torch.tensor(codes, device=free.device)[solution.outcome]
         covariance = torch.full_like(root, torch.nan)
@@ -112,6 +118,20 @@ class Problem:
             return moments
         first = Problem(DT(), self.model, self.y, self.chunk_size).solve(moments, std_errors=False)
         return torch.where((first.status == Status.CONVERGED)[:, None], first.theta, moments)
+
+    def _mark_plateaus(self, solution: Solution, start: Tensor, units: Tensor) -> Solution:
+        """A parameter can be carried onto a plateau while the others still gain, and stop there."""
+        far = ((solution.x - start).abs() > _FAR * units) & ~solution.escaping
+        far &= ((solution.outcome == Outcome.MINIMUM) | (solution.outcome == Outcome.RUNAWAY))[
+            :, None
+        ]
+        rows = far.any(-1)
+        if not host.any_true(rows):
+            return solution
+        curvature = self._loss(DT(), solution.x[rows], self.y[rows], 2)[2].diagonal(0, 1, 2)
+        flat = far.index_put((rows,), far[rows] & (curvature.abs() * (_FLAT * units) ** 2 < 1))
+        outcome = solution.outcome.masked_fill(flat.any(-1), Outcome.RUNAWAY)
+        return replace(solution, outcome=outcome, escaping=solution.escaping | flat)
 
     def _first_curvature(self, free: Tensor) -> tuple[Tensor, ...]:
         """DT's loss, gradient and Hessian: cheap, and close enough to scale any search."""
@@ -153,6 +173,8 @@ class Problem:
         identity = torch.eye(len(units), dtype=units.dtype, device=units.device)
         root = inverse_root(torch.where(held, identity, hessian)).masked_fill(held, 0.0)
         settled = (solution.outcome == Outcome.MINIMUM) | (solution.outcome == Outcome.RUNAWAY)
-        usable = settled & (root.norm(dim=-1) < _FLAT * units).all(-1)
+        # A coefficient is exempt: an intercept far from its covariates has a huge, honest error.
+        widest = torch.where(self.space.limits(units.device).isfinite(), _FLAT * units, torch.inf)
+        usable = settled & (root.norm(dim=-1) < widest).all(-1)
         root = self.space.jacobian(solution.x) @ root
         return (root @ root.mT).masked_fill(held | ~usable[:, None, None], torch.nan)

@@ -23,7 +23,9 @@ _ARMIJO = 1e-4
 _LONGEST_STEP = 2.0  # in units: bounded parameters have plateaus to overshoot onto
 _SHORTEST_STEP = 1e-10
 # Towards an infimum at infinity the gain dies out but the step does not: it stays near one unit.
+# So many long steps for next to no gain tell it from a minimum, where the steps collapse.
 _RUNAWAY_STEP = 0.1
+_RUNAWAY_STEPS = 3
 
 
 class Outcome(enum.IntEnum):
@@ -55,7 +57,9 @@ class _Active:
     value: Tensor
     gradient: Tensor
     inverse_hessian: Tensor  # H₀ of the two-loop recursion
+    units: Tensor
     step: Tensor  # the multiple of the search direction to try next
+    drift: Tensor  # (A, p): long steps proposed since the gain was last appreciable
     moves: Tensor  # s: (A, m, p), oldest first; unused slots are zero
     changes: Tensor  # y / s′y
     curvatures: Tensor  # s′y: (A, m, 1)
@@ -78,7 +82,7 @@ def minimise(
 ) -> Solution:
     """Stop each problem when its quadratic model expects to gain less than `tolerance`.
 
-    `units` (p,) are steps that change a problem markedly; past ±`limits` (p,) it is out of range.
+    `units` (B, p) are steps that change a problem markedly; past ±`limits` it is out of range.
     `at_start` is the objective at `start`, where the caller has it.
     """
     n_problems, p = start.shape
@@ -86,14 +90,15 @@ def minimise(
     value, gradient = at_start or objective(start, numbers)
     empty = start.new_zeros(n_problems, 0, p)
     active = _Active(
-        numbers, start, value, gradient, inverse_hessian, torch.ones_like(value), empty, empty,
-        empty[..., :1],
+        numbers, start, value, gradient, inverse_hessian, units.expand_as(start),
+        torch.ones_like(value),
+        torch.zeros_like(start), empty, empty, empty[..., :1],
     )  # fmt: skip
-    longest = torch.where(limits.isfinite(), _LONGEST_STEP * units, torch.inf)
+    longest = torch.where(limits.isfinite(), _LONGEST_STEP, torch.inf)
     finished = []
     for iteration in range(_MAX_ITERATIONS + 1):
         direction = _direction(active)
-        outcome, escaping = _judge(active, direction, units, limits, tolerance)
+        outcome, escaping = _judge(active, direction, limits, tolerance)
         if iteration == _MAX_ITERATIONS:
             outcome = outcome.masked_fill(outcome == Outcome.ACTIVE, Outcome.OUT_OF_ITERATIONS)
         going_on = outcome == Outcome.ACTIVE
@@ -132,16 +137,18 @@ def _direction(active: _Active) -> Tensor:
 
 
 def _judge(
-    active: _Active, direction: Tensor, units: Tensor, limits: Tensor, tolerance: float
+    active: _Active, direction: Tensor, limits: Tensor, tolerance: float
 ) -> tuple[Tensor, Tensor]:
     gain = -0.5 * _dot(active.gradient, direction)[:, 0]
     settled = gain.abs() < tolerance
     outside = active.x.abs() > limits
-    running = (direction.abs() > _RUNAWAY_STEP * units) & settled[:, None]
+    long = direction.abs() > _RUNAWAY_STEP * active.units
+    active.drift = (active.drift + long) * (gain < 100 * tolerance)[:, None]
+    running = (active.drift >= _RUNAWAY_STEPS) & settled[:, None]
     outcome = torch.full_like(active.numbers, Outcome.ACTIVE)
     for holds, verdict in (  # the last that holds wins
         (active.step < _SHORTEST_STEP, Outcome.STALLED),
-        (settled, Outcome.MINIMUM),
+        (settled & ~long.any(-1), Outcome.MINIMUM),
         (running.any(-1), Outcome.RUNAWAY),
         (outside.any(-1), Outcome.OUT_OF_RANGE),
         (~(active.value + gain).isfinite(), Outcome.NOT_FINITE),
@@ -154,7 +161,7 @@ def _try_step(
     objective: Objective, active: _Active, direction: Tensor, longest: Tensor, tolerance: float
 ) -> None:
     """Evaluate one point for each problem. Move there, or shorten the step for next time."""
-    step = torch.minimum(active.step, (longest / direction.abs()).amin(-1))
+    step = torch.minimum(active.step, (longest * active.units / direction.abs()).amin(-1))
     move = step[:, None] * direction
     value, gradient = objective(active.x + move, active.numbers)
     slope, new_slope = _dot(active.gradient, move)[:, 0], _dot(gradient, move)[:, 0]

@@ -1,0 +1,103 @@
+import numpy as np
+import pytest
+import torch
+from scipy import linalg, stats
+
+import torchcop as tc
+from tests.models import ANOVA, SERIES, SHORT_SERIES, assert_close_to_largest, tensor
+from tests.reference import load
+from torchcop.inference.scores import simulate_derivatives
+
+TABLE = {(row["lam"], row["omega"]): row for row in load("kappa_table")}
+
+
+@pytest.mark.parametrize(("lam", "omega"), TABLE)
+def test_reproduces_the_papers_table(lam, omega):
+    row, kappa = TABLE[lam, omega], tc.kappa(ANOVA, {"lam": lam, "omega": omega})
+    assert abs(kappa.value - row["exact"]) < 4 * row["sd_of_estimate"]
+    assert 0.5 < kappa.std_error / row["sd_of_estimate"] < 2
+    assert_close_to_largest(kappa.J, row["J"], 0.03)
+    assert_close_to_largest(kappa.V, row["V"], 0.08)
+
+    information, mean = np.array(row["J"]), np.array(row["mean_score"])
+    eigenvalues = linalg.eigvalsh(row["V"] - np.outer(mean, mean), information)
+    inverse = np.linalg.inv(information)
+    np.testing.assert_allclose(kappa.eigenvalues, eigenvalues, rtol=0.08)
+    np.testing.assert_allclose(kappa.bias, inverse @ mean / np.sqrt(inverse.diagonal()), atol=0.05)
+
+
+@pytest.mark.parametrize(
+    ("model", "theta"),
+    [
+        (ANOVA, [0.7, 1]),
+        (ANOVA, [0.7, 500]),
+        (tc.CopulaModel(tc.Poisson(), tc.Exchangeable([0, 1, 2] * 2)), [-0.5, 2]),
+        (SHORT_SERIES, [0.6, 12, 7]),
+    ],
+)
+def test_derivatives_are_each_datasets_own(model, theta):
+    theta = tensor(theta)
+    scores, hessians = simulate_derivatives(model, theta, 40, 5, start=3, chunk_size=25)
+    y = tc.simulate(model, theta, 43, 5)[3:]
+    for found, transform in ((scores, torch.func.grad), (hessians, torch.func.hessian)):
+        each = transform(lambda theta, row: tc.log_likelihood(model, theta, row))
+        assert_close_to_largest(found, torch.vmap(each, (None, 0))(theta, y), 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("model", "theta"),
+    [
+        (tc.CopulaModel(tc.Poisson(), tc.Exchangeable([0, 0, 0, 1, 1, 1])), [0.9, 1]),
+        (tc.CopulaModel(tc.Poisson(), tc.AR1(range(5))), [0.8, 1]),
+    ],
+)
+def test_kappa_of_the_exact_likelihood_is_noise(model, theta):
+    exact, dt = (tc.kappa(model, theta, 4000, method=method) for method in ("exact", "dt"))
+    assert exact.value < 4 * exact.std_error
+    assert dt.value > 4 * dt.std_error
+
+
+@pytest.mark.parametrize(
+    ("model", "theta", "verdict"),
+    [
+        (ANOVA, [0.7, 3], "adequate"),
+        (SERIES, [0.6, 12, 7], "adequate"),
+        (ANOVA, [0.9, 1], "inadequate"),
+    ],
+)
+def test_verdict_and_coverage_match_real_fits(model, theta, verdict):
+    kappa, y = tc.kappa(model, theta, 4000), tc.simulate(model, theta, 4000, seed=1)
+    fit = tc.fit(model, y, std_errors=False)
+    ratios = 2 * (fit.log_likelihood - tc.log_likelihood(model, theta, y))
+    assert abs(kappa.coverage - (ratios < stats.chi2.ppf(0.95, len(theta))).double().mean()) < 0.03
+    assert kappa.verdict == verdict
+    assert ("exact" in kappa.advice) == (verdict == "inadequate")
+
+
+def test_observed_data_gives_kappa_at_its_estimate():
+    y = tc.simulate(ANOVA, [0.7, 3])[0]
+    theta = tc.fit(ANOVA, y).theta
+    expected = tc.kappa(ANOVA, theta, 2000)
+    torch.testing.assert_close(tc.diagnose(ANOVA, y, 2000).value, expected.value)
+    information = -torch.func.hessian(lambda t: tc.log_likelihood(ANOVA, t, y))(theta)
+    observed = tc.diagnose(ANOVA, y, 2000, hessian="observed")
+    torch.testing.assert_close(observed.value, (information - expected.V).norm())
+
+
+def test_observed_data_is_not_flattered_by_its_dt_estimate():
+    shortfalls = []
+    for y in tc.simulate(ANOVA, [0.9, 1], 6):
+        found = tc.diagnose(ANOVA, y, 2000)
+        at_dt, at_exact = (
+            tc.kappa(ANOVA, tc.fit(ANOVA, y, method).theta, 2000) for method in ("dt", "exact")
+        )
+        assert found.coverage == min(at_dt.coverage, at_exact.coverage)
+        shortfalls.append(at_dt.coverage - found.coverage)
+    assert np.mean(shortfalls) > 0.02
+
+
+def test_bad_input_is_named():
+    with pytest.raises(tc.InputError, match="n_datasets = 0"):
+        tc.kappa(ANOVA, [0.7, 3], 0)
+    with pytest.raises(tc.InputError, match="no interior maximum"):
+        tc.diagnose(ANOVA, [0] * 60)

@@ -1,0 +1,111 @@
+import itertools
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+from scipy import stats
+
+import torchcop as tc
+from tests.likelihoods import independent
+from tests.models import ANOVA, assert_close_to_largest, tensor
+from tests.reference import CASES, model_of
+from torchcop.numerics import chain
+
+WITH_EXACT = {name: case for name, case in CASES.items() if "exact" in case}
+MEANS = st.floats(-2.5, 3).map(np.exp)
+
+
+@pytest.mark.parametrize("case", WITH_EXACT.values(), ids=WITH_EXACT)
+def test_matches_the_reference(case):
+    value = tc.log_likelihood(model_of(case), case["theta"], case["y"], "exact")
+    assert float(value) == pytest.approx(case["exact"], rel=1e-8)
+
+
+def assert_matches_fine_rule(structure, fine_rule, index, dependence, mean, misfit):
+    model = tc.CopulaModel(tc.Poisson(), structure(index))
+    y = tc.simulate(model, [dependence * (1 - misfit), mean * (1 + misfit)])[0]
+    expected = fine_rule(dependence, index, *independent.bounds(stats.poisson(mean), y))
+    value = tc.log_likelihood(model, [dependence, mean], y, "exact")
+    assert float(value) == pytest.approx(expected, rel=1e-7, abs=1e-8)
+
+
+@settings(max_examples=20, deadline=None, derandomize=True)
+@given(
+    omega=st.floats(0, 0.999),
+    mean=MEANS,
+    sizes=st.lists(st.integers(1, 40), min_size=1, max_size=3),
+    misfit=st.sampled_from([0, 0.5]),
+)
+@example(omega=0.95, mean=0.2, sizes=[40, 40, 40], misfit=0)
+@example(omega=0.9999, mean=1.0, sizes=[3, 3, 2], misfit=0)
+def test_groups_match_a_fine_rule(omega, mean, sizes, misfit):
+    groups = np.random.default_rng(0).permutation(np.repeat(np.arange(len(sizes)), sizes))
+    assert_matches_fine_rule(tc.Exchangeable, independent.exchangeable, groups, omega, mean, misfit)
+
+
+@settings(max_examples=20, deadline=None, derandomize=True)
+@given(
+    rho=st.floats(-0.98, 0.98),
+    mean=MEANS,
+    gaps=st.lists(st.sampled_from([1, 1, 1, 2, 5]), min_size=2, max_size=25),
+    misfit=st.sampled_from([0, 0.5]),
+)
+@example(rho=0.95, mean=0.1, gaps=[1] * 100, misfit=0)
+def test_series_match_a_fine_rule(rho, mean, gaps, misfit):
+    assert_matches_fine_rule(tc.AR1, independent.ar1, np.cumsum(gaps), rho, mean, misfit)
+
+
+@pytest.mark.parametrize(
+    ("structure", "dependence"),
+    [
+        (tc.Exchangeable([0, 0, 0]), 0.9),
+        (tc.AR1([0, 1, 3]), -0.8),
+        (tc.AR1([0, 1, 0], [0, 0, 1]), 0.8),
+    ],
+)
+def test_all_outcomes_sum_to_one(structure, dependence):
+    model = tc.CopulaModel(tc.Poisson(), structure)
+    outcomes = list(itertools.product(range(12), repeat=3))
+    total = tc.log_likelihood(model, [dependence, 0.8], outcomes, "exact").exp().sum()
+    assert float(total) == pytest.approx(1, abs=1e-7)
+
+
+@pytest.mark.parametrize("omega", [0.0, 1e-12, 1e-6, 3e-3])
+def test_derivatives_hold_at_and_near_zero(omega):
+    y, theta = tc.simulate(ANOVA, [0.3, 3])[0], tensor([omega, 3])
+
+    def value(theta):
+        return tc.log_likelihood(ANOVA, theta, y, "exact")
+
+    def one_sided(function):
+        steps = 1e-4 * torch.eye(2, dtype=torch.float64)
+        near, far = (torch.vmap(function)(theta + k * steps) for k in (1, 2))
+        return (4 * near - far - 3 * function(theta)) / 2e-4
+
+    assert_close_to_largest(torch.func.grad(value)(theta), one_sided(value), 1e-5)
+    assert_close_to_largest(
+        torch.func.hessian(value)(theta), one_sided(torch.func.grad(value)), 1e-5
+    )
+
+
+def test_tree_and_stepwise_products_agree(monkeypatch):
+    matrices = torch.rand(2, 11, 4, 4, dtype=torch.float64, generator=torch.manual_seed(0))
+    matrices[:, 0] = matrices[:, 0, :1].clone()
+    expected = [torch.linalg.multi_dot(list(one))[0].sum().log() for one in matrices]
+    results = []
+    for limit in (0, 10**9):
+        monkeypatch.setattr(chain, "_TREE_LIMIT", limit)
+        total, before, after = chain.messages(matrices)
+        torch.testing.assert_close(total, torch.stack(expected))
+        results.append([vectors / vectors.sum(-1, keepdim=True) for vectors in (before, after)])
+    torch.testing.assert_close(*results)
+
+
+def test_names_ghk_where_it_does_not_apply():
+    with pytest.raises(tc.InputError, match=r"ARMA.*ghk"):
+        tc.fit(tc.CopulaModel(tc.Poisson(), tc.ARMA(range(5), 1, 1)), [1, 2, 0, 1, 3], "exact")
+    series = tc.CopulaModel(tc.Poisson(), tc.AR1(range(500)))
+    with pytest.raises(tc.InputError, match=r"too close.*ghk"):
+        tc.log_likelihood(series, [1 - 1e-7, 0.1], [0] * 500, "exact")
