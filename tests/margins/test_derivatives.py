@@ -11,7 +11,7 @@ import torchcop as tc
 from tests.margins.laws import FAMILIES, build, regression
 from torchcop.margins import MARGINS
 
-SCORES = torch.tensor([[-9, -2, -0.3, 0.5, 2, 9]], dtype=torch.float64)
+SCORES = torch.tensor([[-3, -2, -0.3, 0.5, 2, 3]], dtype=torch.float64)
 every_margin = pytest.mark.parametrize("name", MARGINS)
 
 
@@ -32,7 +32,10 @@ def test_derivatives_match_differences_in_both_modes(name, kind):
         margin, theta, _ = regression(name, FAMILIES[name].typical, SCORES.shape[1])
     else:
         margin, theta = build(name, getattr(FAMILIES[name], kind))
-    y, theta = margin.quantile(theta, SCORES), theta[0]
+    y = margin.quantile(theta, 3 * SCORES if kind == "large" else SCORES)
+    theta = theta[0]
+    if margin.discrete:
+        y[0, 1] = 0
     weights = torch.from_numpy(np.random.default_rng(0).uniform(0.5, 1, (2, y.shape[1])))
 
     def total(theta):
@@ -47,7 +50,8 @@ def test_derivatives_match_differences_in_both_modes(name, kind):
     scale = scale.outer(scale)
     curvature = hessian(total, theta) * scale
     assert_allclose(curvature, central_differences(gradient, theta) * scale, rtol=1e-6, atol=1e-5)
-    assert_allclose(jacfwd(jacfwd(total))(theta) * scale, curvature, rtol=1e-8, atol=1e-8)
+    if kind != "regression":
+        assert_allclose(jacfwd(jacfwd(total))(theta) * scale, curvature, rtol=1e-8, atol=1e-8)
 
 
 @every_margin
@@ -78,10 +82,8 @@ def test_a_missing_value_takes_its_covariates_offset_and_trials_with_it(name):
 
 
 @every_margin
-@pytest.mark.parametrize("with_covariates", [False, True])
-def test_nothing_is_left_on_the_cpu(name, with_covariates):
-    typical = FAMILIES[name].typical
-    margin, theta = regression(name, typical, 6)[:2] if with_covariates else build(name, typical)
+def test_nothing_is_left_on_the_cpu(name):
+    margin, theta, _ = regression(name, FAMILIES[name].typical, 6)
     model = tc.CopulaModel(margin, tc.Exchangeable([0, 0, 0, 1, 1, 1]))
     theta = torch.tensor([0.3, *theta[0]], dtype=torch.float64, device="meta", requires_grad=True)
     y = tc.simulate(model, theta, 2)

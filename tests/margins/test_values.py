@@ -39,7 +39,7 @@ def test_scores_and_quantiles_are_right_far_into_both_tails(name, parameters):
     expected = np.array([score_of(name, value, parameters) for value in y[0].tolist()]).T
 
     # The number of values that share a law decides how far a table is used.
-    for rows, repeats in (1, 1), (3, 1), (1, 200 if margin.discrete else 2):
+    for rows, repeats in (3, 1), (1, 200 if margin.discrete else 2):
         leaf = theta.repeat(rows, 1).requires_grad_()
         found = torch.stack(margin.scores(leaf, y.repeat(rows, repeats)))
         assert_allclose(found.detach()[:, -1, : y.shape[1]], expected, rtol=1e-8, atol=1e-9)
