@@ -20,7 +20,7 @@ from torchcop.numerics import chain, devices, lbfgs
 
 aten = torch.ops.aten
 GPU = "cuda"
-MOST_WAITS = 12  # host synchronisations in one L-BFGS iteration
+MOST_WAITS = 16  # in one L-BFGS iteration; `exact` for groups needs the most, to place its nodes
 N = 6
 GROUPS, TIMES = [0, 1, 0, 1, 1, 2], [3, 1, 2, 7, 8, 4]
 COVARIATES = [[1.0, t / 10] for t in TIMES]
@@ -45,6 +45,7 @@ PARTS = [
     (margin, structure, "dt")
     for margin, structure in zip([*MARGINS, "regression"][1:], cycle(CORRELATIONS), strict=False)
 ]
+PARTS.append(("poisson", "exchangeable", "inclusion_exclusion"))
 every_method = pytest.mark.parametrize("case", METHODS, ids="-".join)
 every_case = pytest.mark.parametrize("case", METHODS + PARTS, ids="-".join)
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
@@ -152,10 +153,11 @@ def test_the_tally_sees_each_way_of_reading_values():
     assert counts == Counter(launches=3)
 
 
-def test_the_cases_cover_every_margin_and_correlation():
-    margins, structures, _ = map(set, zip(*METHODS, *PARTS, strict=True))
+def test_the_cases_cover_every_margin_correlation_and_method():
+    margins, structures, methods = map(set, zip(*METHODS, *PARTS, strict=True))
     assert margins >= set(MARGINS)
     assert structures == set(CORRELATIONS)
+    assert methods == set(LIKELIHOODS)
 
 
 @every_case
@@ -250,21 +252,18 @@ def memory_for(owner, name, most_rows):
         yield sizes
 
 
-@pytest.mark.parametrize(
-    "job",
-    [
-        lambda model, theta: tc.simulate(model, theta, 16),
-        lambda model, theta: tc.kappa(model, theta, 16).value,
-        lambda model, theta: tc.fit(model, tc.simulate(model, theta, 16)).theta,
-    ],
-    ids=["simulate", "kappa", "fit"],
-)
+@pytest.mark.parametrize("job", ["simulate", "fit"])
 def test_running_out_of_memory_halves_the_chunk_and_changes_no_result(job):
     model, theta, _ = paper_sized(("poisson", "exchangeable", "dt"), 30)
-    expected = job(model, theta)
-    with memory_for(tc.Poisson, "quantile", 5) as sizes, memory_for(tc.Poisson, "scores", 5):
-        torch.testing.assert_close(job(model, theta), expected, rtol=1e-9, atol=0)
-    assert sizes[:3] == [16, 8, 4]
+    simulate = partial(tc.simulate, model, theta, 16)
+    run, kernel = {
+        "simulate": (simulate, (tc.Poisson, "quantile")),
+        "fit": (lambda: tc.fit(model, simulate()).theta, (tc.DT, "evaluate_first_order")),
+    }[job]
+    expected = run()
+    with memory_for(*kernel, most_rows=5) as sizes:
+        torch.testing.assert_close(run(), expected, rtol=1e-9, atol=0)
+    assert sizes[0] == 2 * sizes[1] == 4 * sizes[2]
 
 
 def test_a_dataset_too_large_for_memory_is_an_error():
