@@ -1,3 +1,5 @@
+import os
+
 import numpy as np
 import pytest
 import torch
@@ -31,8 +33,8 @@ def scipy_loss(free, y):
 
 
 @pytest.mark.parametrize(("model", "theta"), PAPER)
-def test_a_thousand_fits_agree_with_scipy(model, theta):
-    y = tc.simulate(model, theta, 1000)
+def test_fits_agree_with_scipy(model, theta):
+    y = tc.simulate(model, theta, 1000 if os.environ.get("TORCHCOP_SLOW") else 100)
     fit = tc.fit(model, y)
     assert fit.converged.all()
     start = np.append(np.arctanh(theta[0]), np.log(theta[1:]))
@@ -60,7 +62,7 @@ def test_a_fit_is_a_maximum_and_the_same_alone(model, theta, method):
     assert (covariance @ torch.func.grad(value)(alone.theta) / alone.std_errors).abs().max() < 2e-3
 
 
-@pytest.mark.parametrize("method", ["dt", "exact"])
+@pytest.mark.parametrize("method", ["dt", "ce", "exact"])
 def test_datasets_without_a_maximum_say_so_and_harm_no_other(method):
     good = tc.simulate(ANOVA, [0.7, 3], 3)
     zeros, agreeing, absent = [0] * 60, [i // 3 % 5 for i in range(60)], [np.nan] * 60

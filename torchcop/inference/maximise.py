@@ -27,6 +27,7 @@ _STATUS_OF = {
     Outcome.NOT_FINITE: Status.NOT_FINITE,
 }
 _DIFFERENCE = 1e-5  # in standard errors or units: the step at which gradients are differenced
+_NEAR_EDGE = 6.0  # on the free scale
 _FAR = 10.0  # units from the start
 _FLAT = 1e3  # a standard error of this many units means that the data say nothing
 
@@ -56,7 +57,9 @@ class Problem:
     def solve(
         self, start: Tensor | None, *, std_errors: bool, on_iteration: Observer | None = None
     ) -> Estimates:
-        start = self._start() if start is None else start
+        dt_edges = None
+        if start is None:
+            start, dt_edges = self._start()
         free = self.space.to_free(self.likelihood.admit(self.model, start))
         value, gradient, hessian = self._first_curvature(free)
         root = absolute_inverse_root(hessian)
@@ -69,18 +72,20 @@ class Problem:
         units, limits = self.space.units(free.device), self.space.limits(free.device)
         # Nearly collinear coefficients take long steps that cancel, and are not running away.
         spread = root.norm(dim=-1)
-        collinear = limits.isinf() & (spread > 100 * units)
+        units = torch.where(limits.isinf() & (spread > 100 * units), spread, units)
         solution = minimise(
             objective,
             free,
             root @ root.mT,
-            units=torch.where(collinear, spread, units),
+            units=units,
             limits=limits,
             tolerance=self.likelihood.tolerance,
             at_start=(value, gradient) if isinstance(self.likelihood, DT) else None,
             on_iteration=on_iteration,
         )
         solution = self._mark_plateaus(solution, free, units)
+        if self.likelihood.invents_maxima and dt_edges is not None:
+            solution = self._mark_invented(solution, dt_edges, limits)
         codes = [_STATUS_OF[Outcome(i)] for i in range(len(_STATUS_OF))]
         status = torch.tensor(codes, device=free.device)[solution.outcome]
         covariance = torch.full_like(root, torch.nan)
@@ -107,17 +112,18 @@ class Problem:
         )
         return tuple(-tensor for tensor in found)
 
-    def _start(self) -> Tensor:
-        """Moment estimates for DT; for a dearer likelihood, DT's estimates where it has any."""
+    def _start(self) -> tuple[Tensor, Tensor | None]:
+        """Moment estimates, or for a dearer likelihood DT's estimates and where DT had none."""
         (moments,) = map_chunks(
             lambda rows: (self.model.start(self.y[rows]),),
             len(self.y),
             self.chunk_size or DT().rows_per_chunk(self.model, self.y.device),
         )
         if isinstance(self.likelihood, DT):
-            return moments
+            return moments, None
         first = Problem(DT(), self.model, self.y, self.chunk_size).solve(moments, std_errors=False)
-        return torch.where((first.status == Status.CONVERGED)[:, None], first.theta, moments)
+        converged = (first.status == Status.CONVERGED)[:, None]
+        return torch.where(converged, first.theta, moments), first.at_boundary
 
     def _mark_plateaus(self, solution: Solution, start: Tensor, units: Tensor) -> Solution:
         """A parameter can be carried onto a plateau while the others still gain, and stop there."""
@@ -129,9 +135,16 @@ class Problem:
         if not host.any_true(rows):
             return solution
         curvature = self._loss(DT(), solution.x[rows], self.y[rows], 2)[2].diagonal(0, 1, 2)
-        flat = far.index_put((rows,), far[rows] & (curvature.abs() * (_FLAT * units) ** 2 < 1))
-        outcome = solution.outcome.masked_fill(flat.any(-1), Outcome.RUNAWAY)
-        return replace(solution, outcome=outcome, escaping=solution.escaping | flat)
+        flat = far.index_put(
+            (rows,), far[rows] & (curvature.abs() * (_FLAT * units[rows]) ** 2 < 1)
+        )
+        return _with_runaways(solution, flat)
+
+    def _mark_invented(self, solution: Solution, dt_edges: Tensor, limits: Tensor) -> Solution:
+        """Fixed random draws can put a maximum just short of an edge that DT ran to."""
+        constant = (self.y == self.y[:, :1]).all(1, keepdim=True)
+        near_edge = (solution.x.abs() > _NEAR_EDGE) & (limits.isfinite() | constant)
+        return _with_runaways(solution, near_edge & (dt_edges | constant))
 
     def _first_curvature(self, free: Tensor) -> tuple[Tensor, ...]:
         """DT's loss, gradient and Hessian: cheap, and close enough to scale any search."""
@@ -150,7 +163,7 @@ class Problem:
         """
         # A rule with fewer digits needs a longer step.
         step = _DIFFERENCE if isinstance(self.likelihood, DT) else 10 * _DIFFERENCE
-        moves = root * (step / (root.abs() / units[:, None]).amax(1, True).clamp(min=1))
+        moves = root * (step / (root.abs() / units[..., None]).amax(1, True).clamp(min=1))
         gradients = self._loss_around(self.likelihood, solution.x[:, None] + moves.mT)[1]
         along_axes = (gradients - solution.gradient[:, None]) @ moves
         inverse = torch.linalg.inv_ex(moves)[0]
@@ -170,7 +183,7 @@ class Problem:
     def _covariance(self, solution: Solution, hessian: Tensor, units: Tensor) -> Tensor:
         """The inverse observed information on the natural scale, with runaways held fixed."""
         held = solution.escaping[:, None, :] | solution.escaping[:, :, None]
-        identity = torch.eye(len(units), dtype=units.dtype, device=units.device)
+        identity = torch.eye(units.shape[1], dtype=units.dtype, device=units.device)
         root = inverse_root(torch.where(held, identity, hessian)).masked_fill(held, 0.0)
         settled = (solution.outcome == Outcome.MINIMUM) | (solution.outcome == Outcome.RUNAWAY)
         # A coefficient is exempt: an intercept far from its covariates has a huge, honest error.
@@ -178,3 +191,9 @@ class Problem:
         usable = settled & (root.norm(dim=-1) < widest).all(-1)
         root = self.space.jacobian(solution.x) @ root
         return (root @ root.mT).masked_fill(held | ~usable[:, None, None], torch.nan)
+
+
+def _with_runaways(solution: Solution, escaping: Tensor) -> Solution:
+    stopped = escaping.any(-1) & (solution.outcome == Outcome.MINIMUM)
+    outcome = solution.outcome.masked_fill(stopped, Outcome.RUNAWAY)
+    return replace(solution, outcome=outcome, escaping=solution.escaping | escaping)

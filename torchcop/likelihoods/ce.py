@@ -35,6 +35,7 @@ class CE(Likelihood):
 
     name = "ce"
     tolerance = 1e-6
+    invents_maxima = True
 
     def __post_init__(self) -> None:
         check_whole(self.n_jitters, "n_jitters", minimum=2)

@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from torchcop.likelihoods.likelihood import Likelihood
+from torchcop.margins.discrete import LONGEST_TABLE
 from torchcop.model import CopulaModel
 from torchcop.numerics import host
-from torchcop.numerics.devices import map_chunks
+from torchcop.numerics.devices import map_chunks, rows_per_chunk
 
 
 def derivatives(
@@ -38,7 +39,13 @@ def derivatives(
                 found.append(_differentiate(found[-1], x, again=taken < order))
         return tuple(tensor.detach() for tensor in found)
 
-    return map_chunks(work, len(y), chunk_size or chunking(model, y.device))
+    if chunk_size is None:
+        chunk_size = chunking(model, y.device)
+        if order > 0 and model.margin.discrete and host.largest(y, default=0) >= LONGEST_TABLE:
+            # Each count past the table brings its own quadrature to the tape.
+            n_far = int((y >= LONGEST_TABLE).sum(1).double().mean().ceil())
+            chunk_size = min(chunk_size, rows_per_chunk(16 * n_far, y.device))
+    return map_chunks(work, len(y), chunk_size)
 
 
 def linearise(value: Tensor, *pairs: tuple[Tensor, Tensor]) -> Tensor:

@@ -21,6 +21,7 @@ class Likelihood(ABC):
 
     name: ClassVar[str]
     tolerance: ClassVar[float] = 1e-7  # a fit stops when it expects to gain less than this
+    invents_maxima: ClassVar[bool] = False  # whether noise can hide that there is no maximum
     out_of_reach: ClassVar[str | None] = None  # what a NaN means, for a user who asked for a value
 
     @abstractmethod

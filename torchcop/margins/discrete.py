@@ -22,7 +22,7 @@ Masses = tuple[Tensor, Tensor, Tensor]  # log P(Y < y), log P(Y = y), log P(Y > 
 Transform = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, ...]]
 
 MAX_COUNT = 1e12  # past it, float64 cannot tell the two ends of a count's interval apart
-_LONGEST_TABLE = 1024  # rounding accumulates along a running sum
+LONGEST_TABLE = 1024  # rounding accumulates along a running sum
 _DIRECT_COST = 64  # of one count computed directly, in table entries
 _THIN_UPPER_TAIL = 1e-7  # 1 - sum keeps nine digits down to here
 _THIN_LOWER_TAIL = 1e-65  # second derivatives of a log overflow soon after
@@ -74,7 +74,7 @@ class DiscreteMargin(Margin):
         local = self.local(theta)
         n_laws = max(part.shape[0] for part in local) * max(part.shape[1] for part in local)
         uses = y.numel() // max(1, n_laws)
-        cap = min(_DIRECT_COST * max(1, uses), _LONGEST_TABLE) - 1
+        cap = min(_DIRECT_COST * max(1, uses), LONGEST_TABLE) - 1
         top = int(host.largest(y, default=_DIRECT_COST - 1))
         beyond = None
         if top > cap:
@@ -105,7 +105,7 @@ class DiscreteMargin(Margin):
         local = self.local(theta)
         u = 0.5 * torch.erfc(z * (-1 / normal.SQRT2))
         laws = torch.broadcast_tensors(*local)[0].shape  # broadcast_shapes imports sympy
-        longest = min(_LONGEST_TABLE, _DIRECT_COST * max(1, z.numel() // laws.numel()))
+        longest = min(LONGEST_TABLE, _DIRECT_COST * max(1, z.numel() // laws.numel()))
         length = 32
         while True:
             cdf = self.log_table(theta, length).exp().cumsum(-1)

@@ -161,9 +161,10 @@ class Margin(Movable, ABC):
         directions = covariates / covariates.norm(dim=0).clamp(min=1e-300)
         new = torch.linalg.qr(directions, mode="r")[1].diagonal().abs().tolist()
         for j, name in enumerate(names):
-            if j >= len(new) or new[j] < 1e-7:
+            if j >= len(new) or new[j] < 1e-6:
                 raise InputError(
-                    f"The covariate {name!r} is collinear with those before it: leave it out."
+                    f"The covariate {name!r} is collinear with those before it: leave it out, "
+                    "or centre it if it varies little for its size."
                 )
         sizes = covariates.abs().amax(0).tolist()
         unit = self.link.constraint.unit
