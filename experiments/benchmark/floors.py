@@ -17,7 +17,7 @@ METHOD = (
     "Times are per dataset, without standard errors."
 )
 
-# The quadrature nodes with which the SciPy loop matches `exact` on these datasets.
+# Quadrature nodes with which the SciPy loop gets a typical log-likelihood to about 1e-7.
 SERIES_NODES, GROUP_NODES = 8, 64
 
 

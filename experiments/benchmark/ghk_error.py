@@ -8,9 +8,10 @@ import torchcop as tc
 from experiments.benchmark.designs import Design, Settings
 from experiments.benchmark.peers import Peer
 from experiments.benchmark.report import Row, figure
+from torchcop.likelihoods.ghk import N_REPLICATES
 
 N_DATASETS = 60
-CANDIDATES = tuple(2**power for power in range(3, 15))
+CANDIDATES = tuple(N_REPLICATES * 2**power for power in range(11))
 
 
 def match_draws(design: Design, peer: Peer, settings: Settings) -> tuple["tc.GHK", list[Row]]:

@@ -23,7 +23,7 @@ Likelihood = Callable[[Array, Counts], float]
 GROUP_SIZE = 3
 N_DRAWS = 1000  # the paper's number of jitters, and gcmr's number of GHK draws
 _LEGENDRE = np.polynomial.legendre.leggauss(8)
-_HERMITE = np.polynomial.hermite_e.hermegauss(64)
+_HERMITE = np.polynomial.hermite_e.hermegauss(128)  # 64 nodes err by 0.015 at omega = 0.89
 # A line search may try parameters at which the cdf rounds to 0 or 1; it must be able to come back.
 _INSIDE = (1e-300, 1 - 1e-16)
 _DIFFERENCE = 1e-6
