@@ -2,10 +2,12 @@
 
 import json
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
+from rich.console import Console
 
 from torchcop.errors import InputError
 
@@ -178,7 +180,9 @@ def _run(
     from torchcop.data.summary import gather_notes
     from torchcop.data.writing import as_csv, as_image
 
-    result = (check_table if check else fit_table)(file, **options)
+    console = Console(stderr=True)
+    with console.status("Working") if console.is_terminal else nullcontext():
+        result = (check_table if check else fit_table)(file, **options)
     print(
         json.dumps(result.to_json(), indent=2, allow_nan=False) if as_json else result, flush=True
     )

@@ -138,7 +138,7 @@ def test_a_continuous_margin_has_nothing_to_check():
 
 def test_a_map_too_large_for_its_matrix_is_refused():
     frame = pd.DataFrame({"y": 1, "x": np.arange(50_000)})
-    with pytest.raises(InputError, match="50,?000"):
+    with pytest.raises(InputError, match=r"50,?000"):
         fit_table(frame, "y ~ 1", coords="x")
 
 

@@ -95,6 +95,7 @@ def test_an_area_without_a_count_stays_in_the_graph():
         ({"formula": "~ x"}, "left of ~"),
         ({"formula": "y ~ ."}, "cannot use '.'"),
         ({"formula": "y ~ x | arm"}, "--group"),
+        ({"formula": "y ~ x + (1|arm)"}, "random effect"),
         ({"formula": "y ~ I(x^2)"}, r"Write a power as \*\*"),
         ({"formula": "y ~ x + I(2*x + 1)"}, "is collinear with 'Intercept', 'x'"),
         ({"formula": "y ~ log(x)"}, r"Row \d: 'log\(x\)' is"),

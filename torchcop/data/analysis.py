@@ -18,8 +18,8 @@ from torchcop.inference.kappa import Kappa
 from torchcop.model import CopulaModel
 from torchcop.numerics.devices import resolve_device
 
-_MOST_DATASETS, _FEWEST_DATASETS = 10_000, 500
-_SIMULATED_COUNTS = 10**7  # for a verdict, which long or many series spread over fewer datasets
+_MOST_DATASETS, _FEWEST_DATASETS = 10_000, 1000
+_HESSIAN_TERMS = 2 * 10**7  # datasets × counts × parameters², which sets the cost of a verdict
 
 
 def fit_table(data: Source, formula: str | None = None, **options: Any) -> Any:
@@ -47,7 +47,6 @@ def _analyse(data: Source, options: Options, *, check: bool) -> Analysis | Analy
     model = build_model(observations, options)
     y = torch.tensor(observations.y, dtype=torch.float64, device=device)
 
-    n_datasets = max(_FEWEST_DATASETS, min(_MOST_DATASETS, _SIMULATED_COUNTS // y.numel()))
     check |= options.bayes and options.method == "dt" and support.discrete
     analyses = []
     for name, notes, counts, found in zip(
@@ -55,7 +54,7 @@ def _analyse(data: Source, options: Options, *, check: bool) -> Analysis | Analy
     ):
         diagnosis = None
         if check:
-            diagnosis = _diagnose(model, counts, options, n_datasets, found.notes)
+            diagnosis = _diagnose(model, counts, options, found.notes)
         if diagnosis and found.method == "dt" and diagnosis.verdict != "adequate":
             found.notes.insert(0, _warning(diagnosis, options))
         found.notes.extend(notes)
@@ -73,10 +72,10 @@ def _warning(diagnosis: Kappa, options: Options) -> str:
     )
 
 
-def _diagnose(
-    model: CopulaModel, y: Tensor, options: Options, n_datasets: int, notes: list[str]
-) -> Kappa | None:
+def _diagnose(model: CopulaModel, y: Tensor, options: Options, notes: list[str]) -> Kappa | None:
     """The verdict, or a note on why these counts have none."""
+    affordable = _HESSIAN_TERMS // (len(y) * len(model.parameter_names) ** 2)
+    n_datasets = max(_FEWEST_DATASETS, min(_MOST_DATASETS, round(affordable, -2)))
     try:
         return diagnose(
             model, y, options.n_datasets or n_datasets, options.seed, hessian=options.hessian

@@ -126,7 +126,7 @@ def _drawing(name: str, draws: int, options: Options) -> Any:
 def _posteriors(name: str, model: CopulaModel, y: Tensor, options: Options) -> list[Estimate]:
     method = _drawing(name, _first_draws(model, options), options)
     drawn = posterior(model, y, method, seed=options.seed)
-    priors = "; ".join(f"{parameter} {prior}" for parameter, prior in drawn.prior.items())
+    priors = "; ".join(f"for {parameter}, {prior}" for parameter, prior in drawn.prior.items())
     estimates = []
     for table, code, ess, pareto_k in zip(
         _tables(model, drawn.mean, drawn.std, drawn.intervals(options.level)),

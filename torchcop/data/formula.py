@@ -10,7 +10,7 @@ import re
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -38,7 +38,7 @@ _REFUSED_CALLS = {
 # Amounts and dates, which would otherwise turn into one category per value.
 _QUANTITY = re.compile(r"[-+(]?[$€£]? ?\d[\d.,' ]*[%€$£)-]?|\d+([-/.])\d+\1\d+([T ].*)?")
 
-Variable = np.ndarray | pd.Categorical
+Variable: TypeAlias = "np.ndarray | pd.Categorical[Any]"
 
 
 class Design(NamedTuple):
@@ -73,6 +73,8 @@ def parse_formula(text: str) -> tuple[Side | None, Side]:
     """The response, if the formula has one, and the terms of the mean."""
     if re.search(r"[~+] *\. *($|[-+])", text):
         raise InputError("A formula cannot use '.' for the other columns. List them.")
+    if re.search(r"[~+] *\( *\w+ *\|", text):
+        raise InputError("A formula cannot have a random effect (1 | id). Use --group id instead.")
     try:
         formula: Any = Formula(text)
     except (FormulaicError, SyntaxError, ValueError, IndexError) as error:
@@ -207,7 +209,7 @@ def check_rank(covariates: np.ndarray, names: list[str]) -> None:
             f"The formula has {len(names)} coefficients for {len(covariates)} rows. Drop terms."
         )
     lengths = np.linalg.norm(covariates, axis=0)
-    triangle = np.linalg.qr(covariates / np.where(lengths > 0, lengths, 1), mode="r")
+    triangle = np.linalg.qr(covariates / np.where(lengths > 0, lengths, 1)).R
     # Loose enough for a combination that was rounded on its way to the file.
     for at in np.flatnonzero(np.abs(np.diag(triangle)) < 1e-7)[:1]:
         if lengths[at] == 0:

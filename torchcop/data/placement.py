@@ -132,4 +132,5 @@ def _first_repeat(keys: list[np.ndarray], among: np.ndarray) -> tuple[int, int] 
 
 def _note_occasions(table: Table, labels: list[str]) -> None:
     numbered = [f"{at} is {quoted(label)}" for at, label in enumerate(labels, start=1)]
-    table.note(f"In omega_i_j, {listed(numbered, most=20)}.")
+    if labels != [str(at + 1) for at in range(len(labels))]:
+        table.note(f"In omega_i_j, {listed(numbered, most=20)}.")

@@ -57,6 +57,7 @@ def read_table(source: Source, options: Options, wanted: list[str]) -> Table:
 def _from_frame(frame: pd.DataFrame, options: Options) -> Table:
     if frame.empty:
         raise InputError("The DataFrame is empty.")
+    named: list[tuple[object, pd.Series]]
     named = [(name, frame.iloc[:, i]) for i, name in enumerate(frame.columns)]
     named += [
         (name, pd.Series(frame.index.get_level_values(level)))

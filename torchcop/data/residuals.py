@@ -1,5 +1,7 @@
 """Plots of randomised quantile residuals, which are independent standard normal if a model fits."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -7,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 from scipy import stats
 
 _MOST_LAGS = 24
-_BAND = {"color": "0.87", "linewidth": 0, "label": "95% pointwise band"}
+_BAND: dict[str, Any] = {"color": "0.87", "linewidth": 0, "label": "95% pointwise band"}
 
 
 def autocorrelation(
@@ -34,7 +36,8 @@ def plot_residuals(
     figure = Figure(figsize=(12, 3.9), layout="constrained")
     figure.suptitle(title, parse_math=False)
     quantiles, lags, trace = (figure.add_subplot(1, 3, at) for at in (1, 2, 3))
-    dots = {"s": 12 if len(residuals) < 2000 else 2, "linewidths": 0, "rasterized": True}
+    size = 12 if len(residuals) < 2000 else 2
+    dots: dict[str, Any] = {"s": size, "linewidths": 0, "rasterized": True}
     _draw_quantiles(quantiles, residuals, dots)
     _draw_lags(lags, residuals, groups, times)
     lags.set(xlabel=f"Lag ({unit}s)", ylabel="Correlation", title="Autocorrelation")
@@ -45,7 +48,7 @@ def plot_residuals(
     return figure
 
 
-def _draw_quantiles(axes: Axes, residuals: np.ndarray, dots: dict) -> None:
+def _draw_quantiles(axes: Axes, residuals: np.ndarray, dots: dict[str, Any]) -> None:
     n = len(residuals)
     ranks = np.arange(1, n + 1)
     expected = stats.norm.ppf((ranks - 0.5) / n)

@@ -50,7 +50,9 @@ def describe_several(analyses: Sequence["Analysis"]) -> str:
     first = analyses[0]
     tally = Counter(analysis.status.replace("_", " ") for analysis in analyses)
     statuses = ", ".join(f"{count:,} {status}" for status, count in tally.most_common())
-    names = [f"{name} (s.e.)" for name in first.parameters.index]
+    names = [
+        f"{name} ({'s.d.' if first._options.bayes else 's.e.'})" for name in first.parameters.index
+    ]
     header = ["response", "method", "status", "n", *names]
     header += ["log-lik.", "AIC", "BIC"] * (not first._options.bayes)
     header += ["kappa", "coverage", "verdict"] * first.checked
@@ -84,7 +86,7 @@ def _model(analysis: "Analysis") -> str:
         correlation += "({},{})".format(*options.arma_order)
     if options.needs("smoothness"):
         correlation += f"({options.smoothness:g})"
-    return f"{options.margin} margin, {correlation} correlation"
+    return f"margin {options.margin}, correlation {correlation}"
 
 
 def _row(analysis: "Analysis") -> list[str]:
