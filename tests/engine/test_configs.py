@@ -84,6 +84,13 @@ def test_a_grid_may_vary_a_coefficient_and_a_size(tmp_path):
     assert len(result.dataset(0, arm=0, n_groups=6)) == 6 * 5
 
 
+def test_a_grid_may_supply_the_size(tmp_path):
+    model = ["model=custom", "model.margin=poisson", "model.correlation=ar1", "study.name=totals"]
+    grid = ["+model.theta.rho=0", "+model.theta.lam=1", "+grid={n:[4,6],rho:[0.5]}"]
+    result = finished(tmp_path, *model, *grid, "n_datasets=2")
+    assert result.arrays(n=6, rho=0.5)["y"].shape == (2, 6)
+
+
 def test_no_arguments_give_one_point_and_a_hint(tmp_path, monkeypatch, capsys, no_figures):
     monkeypatch.chdir(tmp_path)
     assert run.main([]) == 0

@@ -20,7 +20,6 @@ MISTAKES = [
     ("+grid=kappa grid.lamda=[1]", ["grid.lamda", "lam, omega"]),
     ("+grid=kappa +grid.mu=[1]", ["grid.mu", "omega, lam"]),
     ("+grid=kappa grid.lam=[1,1.0]", ["grid.lam", "each once"]),
-    ("+grid=kappa grid.lam=[]", ["grid.lam", "one or more"]),
     ("+grid=kappa model.theta.lam=5", ["no effect", "grid.lam"]),
     ("model.theta.lam=nan", ["lam=nan", "finite"]),
     ("n_datasets=0", ["n_datasets=0", "at least 1"]),

@@ -41,7 +41,8 @@ def parse_config(composed: DictConfig, overrides: list[str]) -> Config:
             f"give 0 to {config.n_shards - 1}"
         )
     for override in overrides:
-        setting = re.match(r"\+*model\.(?:theta\.)?(\w+)=", override)
+        # With a +, the override declares a parameter, which the grid cannot do.
+        setting = re.match(r"model\.(?:theta\.)?(\w+)=", override)
         if setting and setting[1] in config.grid:
             raise InputError(
                 f"{override} would have no effect, because the grid sets {setting[1]}; "

@@ -150,7 +150,8 @@ def _print_outcome(overview: Tables, folder: RunFolder, tally: _Tally, total: in
         print_table(title, table)
     reused = f", {total - tally.n_new:,} of them already saved" if tally.n_new < total else ""
     devices = ", ".join(sorted(tally.devices))
-    print(f"\n{total:,} datasets{reused}; {tally.seconds:.1f} s of arithmetic on {devices}")
+    count = "1 dataset" if total == 1 else f"{total:,} datasets"
+    print(f"\n{count}{reused}; {tally.seconds:.1f} s of arithmetic on {devices}")
     print(f"Results:  {folder.path / 'results.csv'}")
     print(f"Figures:  {folder.path / 'figures'}")
     print(f"View:     tensorboard --logdir {shlex.quote(str(folder.tensorboard))}")

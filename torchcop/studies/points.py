@@ -1,6 +1,7 @@
 """A design point: one model at one parameter value, with its own stream of datasets."""
 
 import hashlib
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -37,6 +38,7 @@ class Point:
 
         `theta`, one row a dataset, replaces the point's own, as when it is drawn from a prior.
         """
+        draw: Callable[..., Tensor]
         if self.spec.generator == "hierarchical":
             draw, model = simulate_hierarchical, build_latent_model(self.spec)
         else:

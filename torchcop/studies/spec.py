@@ -35,7 +35,7 @@ class ModelSpec:
     def at(self, values: dict[str, Any]) -> "ModelSpec":
         """The same model with some parameters or sizes replaced, and all of them checked."""
         for name in values:
-            if name not in self.settings:
+            if name not in (*self.theta, *SIZES):
                 raise InputError(
                     f"grid.{name} is not a parameter or size of this model; "
                     f"the axes allowed are {', '.join(self.settings)}"
