@@ -8,6 +8,7 @@ from tests.models import ANOVA, SERIES, SHORT_SERIES, assert_close_to_largest, t
 from tests.reference import load
 from torchcop.inference.scores import simulate_derivatives
 
+X = np.c_[np.ones(6), np.linspace(-1, 1, 6)]
 TABLE = {(row["lam"], row["omega"]): row for row in load("kappa_table")}
 
 
@@ -33,6 +34,12 @@ def test_reproduces_the_papers_table(lam, omega):
         (ANOVA, [0.7, 500]),
         (tc.CopulaModel(tc.Poisson(), tc.Exchangeable([0, 1, 2] * 2)), [-0.5, 2]),
         (SHORT_SERIES, [0.6, 12, 7]),
+        (
+            tc.CopulaModel(tc.NegativeBinomial(X, offset=X[:, 1]), tc.AR1(range(6))),
+            [0.6, 1, 0.5, 2],
+        ),
+        (tc.CopulaModel(tc.Binomial(X, trials=4), tc.Matern(X)), [0.6, 1, -0.5]),
+        (tc.CopulaModel(tc.Gaussian(X), tc.Independence(6)), [1, -0.5, 2]),
     ],
 )
 def test_derivatives_are_each_datasets_own(model, theta):

@@ -1,5 +1,7 @@
 """Scores and Hessians of many simulated datasets at one θ."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -29,8 +31,9 @@ def simulate_derivatives(
     likelihood.check(model, theta)
     block = _repeated_block(model, theta.device) if isinstance(likelihood, DT) else None
     model, numbers = model.to(theta.device), range(start, start + n_datasets)
-    # Forward mode carries p² tangents, but it pays a high price for each launch.
-    forward = rows_per_chunk(model.n_observations * max(1, len(theta) ** 2 // 8), theta.device)
+    # Forward mode carries the square of its tangents, but it pays a high price for each launch.
+    tangents = len(model.split(theta)[0]) + 1 + len(model.margin.shape_parameters)
+    forward = rows_per_chunk(model.n_observations * max(1, tangents**2 // 8), theta.device)
     if chunk_size is None:
         chunk_size = 4 * forward if block else forward
 
@@ -46,15 +49,46 @@ def simulate_derivatives(
     return scores, hessians
 
 
+def _expand(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """A value and its two derivatives by forward mode, which differentiates a table only once."""
+
+    def first(x: Tensor) -> tuple[Tensor, tuple[Tensor, Tensor]]:
+        slope, value = torch.func.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(x)
+        return slope, (value, slope)
+
+    curvature, (value, slope) = torch.func.jacfwd(first, has_aux=True)(x)
+    return value, slope, curvature
+
+
 def _in_forward_mode(model: CopulaModel, theta: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-    """Differentiates the margin's table once, for all datasets."""
+    if model.margin.covariates is None or model.margin.covariates.shape[1] == 1:
+        return _expand(lambda t: DT().evaluate(model, t[None], y), theta)[1:]
+    # The margin is differentiated in each observation's predictor, not in every coefficient.
+    dependence, marginal = model.split(theta)
+    margin, local = model.margin.around(marginal)
+    (z, _), (z1, mass1), (z2, mass2) = _expand(
+        lambda t: torch.stack(margin.scores(t[None], y)), local
+    )
+    covariates, n_shapes = model.margin.covariates.expand(y.shape[1], -1), len(local) - 1
+    chain = theta.new_zeros(y.shape[1], len(local), len(marginal))  # ∂ local / ∂ marginal
+    chain[:, 0, : covariates.shape[1]] = covariates
+    chain[:, 1:, covariates.shape[1] :] = torch.eye(n_shapes, device=theta.device)
 
-    def score(theta: Tensor) -> tuple[Tensor, Tensor]:
-        scores = torch.func.jacfwd(lambda t: DT().evaluate(model, t[None], y))(theta)
-        return scores, scores
+    def copula(dependence: Tensor, z: Tensor) -> Tensor:
+        return model.correlation.log_copula(dependence[None], z[..., None]).sum((1, 2))
 
-    hessians, scores = torch.func.jacfwd(score, has_aux=True)(theta)
-    return scores, hessians
+    by_z = torch.func.grad(lambda dependence, z: copula(dependence, z).sum(), argnums=1)
+    pull, moves = by_z(dependence, z), torch.einsum("bnl,nlq->bnq", z1, chain)
+    score = torch.einsum("bnl,nlq->bq", mass1 + pull[..., None] * z1, chain)
+    pairs = torch.einsum("nlq,nmr->nlmqr", chain, chain)
+    hessian = torch.einsum("bnlm,nlmqr->bqr", mass2 + pull[..., None, None] * z2, pairs)
+    hessian = hessian - moves.mT @ model.correlation.excess_precision(dependence[None], moves)
+    if len(dependence) == 0:
+        return score, hessian
+    _, own_score, own_hessian = _expand(lambda dependence: copula(dependence, z), dependence)
+    cross = moves.mT @ torch.func.jacfwd(by_z)(dependence, z)
+    blocks = [torch.cat([own_hessian, cross.mT], dim=2), torch.cat([cross, hessian], dim=2)]
+    return torch.cat([own_score, score], dim=1), torch.cat(blocks, dim=1)
 
 
 def _repeated_block(model: CopulaModel, device: torch.device) -> CopulaModel | None:

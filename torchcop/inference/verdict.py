@@ -10,6 +10,7 @@ from torch import Tensor
 from torchcop.likelihoods.registry import true_likelihood
 from torchcop.model import CopulaModel
 from torchcop.numerics.matrices import inverse_root
+from torchcop.numerics.parameters import Dispersion
 
 LEVEL = 0.95
 VERDICTS = ("adequate", "marginal", "inadequate")
@@ -37,7 +38,14 @@ def assess(model: CopulaModel, theta: Tensor, scores: Tensor, information: Tenso
     eigenvalues = torch.linalg.eigvalsh(spread) if finite else torch.full_like(bias, torch.nan)
 
     # A likelihood ratio is closer to a quadratic on the free scale than on the natural one.
-    jacobian, free_information = on_free_scale(model, theta, mean_score, information)
+    # A dispersion does better still as log(1 + 1 / k), a scale that bends by 1 / (1 + k) more.
+    is_dispersion = [
+        isinstance(part.constraint, Dispersion)
+        for part in model.space.parameters
+        for _ in part.names
+    ]
+    extra = torch.where(theta.new_tensor(is_dispersion) > 0, mean_score / (1 + theta), 0.0)
+    jacobian, free_information = on_free_scale(model, theta, mean_score, information - extra.diag())
     ratios = (scores @ jacobian @ inverse_root(free_information)).square().sum(-1)
     inside = (ratios < float(chdtri(len(theta), 1 - LEVEL))).to(scores.dtype)
     coverage = inside.masked_fill(ratios.isnan(), torch.nan).mean()

@@ -15,7 +15,7 @@ from torchcop.margins.discrete import accumulate_log_ratios
 from torchcop.margins.trials import TrialsMargin, log_binomial_mass
 from torchcop.numerics import host
 from torchcop.numerics.normal import LOG_ZERO
-from torchcop.numerics.parameters import Parameter, Positive
+from torchcop.numerics.parameters import Dispersion, Parameter
 from torchcop.numerics.quadrature import legendre
 from torchcop.numerics.special import log_binomial_term, stirling_error, stirling_series
 
@@ -54,7 +54,7 @@ class BetaBinomial(TrialsMargin):
     In m trials the mean is mp and the variance mp(1 - p)(k + m) / (k + 1).
     """
 
-    shape_parameters = (Parameter("k", Positive()),)
+    shape_parameters = (Parameter("k", Dispersion()),)
     max_trials = 1e9
     tail_cost = 128
 

@@ -98,6 +98,16 @@ class Margin(Movable, ABC):
         part.n_observations = len(keep)
         return part
 
+    def around(self, theta: Tensor) -> tuple[Self, Tensor]:
+        """The laws at θ (q,), with one coefficient that shifts every predictor; and its θ there."""
+        assert self.covariates is not None
+        n_mean, shifted = self.covariates.shape[1], copy.copy(self)
+        shifted.covariates = theta.new_ones(1, 1)
+        shifted.offset = theta[:n_mean] @ self.covariates.T + (
+            0 if self.offset is None else self.offset
+        )
+        return shifted, torch.cat([theta.new_zeros(1), theta[n_mean:]])
+
     def _mean(self, coefficients: Tensor) -> Tensor:
         predictor = self._predictor(coefficients)
         return coefficients if predictor is None else self.link.constraint.to_natural(predictor)

@@ -9,7 +9,7 @@ from torchcop.margins.discrete import (
     accumulate_log_ratios,
     masses_from_tail,
 )
-from torchcop.numerics.parameters import Parameter, Positive
+from torchcop.numerics.parameters import Dispersion, Parameter
 from torchcop.numerics.special import log_beta_tail, log_binomial_term
 
 
@@ -17,7 +17,7 @@ class NegativeBinomial(DiscreteMargin):
     """Counts with mean mu and variance mu + mu² / k."""
 
     mean_name = "mu"
-    shape_parameters = (Parameter("k", Positive()),)
+    shape_parameters = (Parameter("k", Dispersion()),)
 
     def _log_table(self, counts: Tensor, *local: Tensor) -> Tensor:
         mu, k = local

@@ -67,6 +67,10 @@ class Positive:
         return (natural > 0) & natural.isfinite()
 
 
+class Dispersion(Positive):
+    """A k that adds variance in proportion to 1 / k, so the likelihood levels off as it grows."""
+
+
 @dataclass(frozen=True)
 class Interval:
     """An open interval, freed by the logit. `includes_lower` lets a user evaluate at that end."""
