@@ -160,7 +160,7 @@ def test_starts_are_allowed_for_any_scores(example):
     assert example.correlation.log_copula(start, z[..., None]).isfinite().all()
     if example.theta:
         space = ParameterSpace(example.correlation.parameters)
-        assert space.to_free(start).abs().max() < 6
+        assert (space.to_free(start).abs() < space.limits(start.device) - 10).all()
 
 
 def test_a_bad_row_harms_no_other(example):

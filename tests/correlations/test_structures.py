@@ -152,3 +152,11 @@ def test_parameters_out_of_range_are_refused(correlation, theta, words):
 def test_bad_layouts_are_refused(structure, arguments, words):
     with pytest.raises(tc.InputError, match=words):
         structure(*arguments)
+
+
+def test_a_range_that_runs_to_zero_is_a_boundary_and_spares_the_other_errors():
+    sites, y = np.arange(20) ** 1.2, [1, 5] * 10
+    fit = tc.fit(tc.CopulaModel(tc.Poisson(), tc.Matern(sites)), y)
+    assert fit.status == tc.Status.BOUNDARY
+    assert fit.at_boundary.tolist() == [True, False]
+    assert float(fit.std_errors[1]) == pytest.approx((3 / 20) ** 0.5, rel=1e-3)

@@ -92,9 +92,10 @@ class ARMA(Series):
         undo = undo / (1 - trial.square()).prod(-1, keepdim=True)
         lags = torch.arange(-_START_LAGS, _START_LAGS + 1, device=z.device)
         filters = undo[:, (torch.arange(self.p + 1, device=z.device)[:, None] - lags).abs()]
-        sample = self._lagged_products(z)[:, lags.abs()] * (1 - lags.abs() / _START_LAGS)
+        taper = (2 - 2 * lags.abs() / _START_LAGS).clamp(max=1)
+        sample = self._lagged_products(z)[:, lags.abs()] * taper
         partials, left = autoregression.yule_walker(torch.einsum("bl,ckl->bck", sample, filters))
-        best = left.nan_to_num(torch.inf).argmin(1)
+        best = torch.where(left > 0, left, torch.inf).argmin(1)
         ar = partials.take_along_dim(best[:, None, None], dim=1)[:, 0].nan_to_num(0.0, 0.0, 0.0)
         # Without neighbouring times the likelihood is flat at 0.
         ar = torch.where(ar == 0, 0.3, ar.clamp(-0.95, 0.95))

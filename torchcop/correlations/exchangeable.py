@@ -28,8 +28,8 @@ class Exchangeable(Correlation):
         loading = theta[..., None, None].expand(-1, self.n_observations, 1, 1)
         return StateSpaceFactor(self.schedule, torch.ones_like(loading), loading, noise)
 
-    def _set_blocks(self, blocks: Tensor) -> None:
-        super()._set_blocks(blocks)
+    def _set_blocks(self, blocks: Tensor, order: Tensor | None = None) -> None:
+        super()._set_blocks(blocks, order)
         alike = self.n_blocks * self.largest_block == self.n_observations
         self._others = (self.block_sizes[:1] if alike else self.block_sizes).double() - 1
 

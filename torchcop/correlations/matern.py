@@ -2,17 +2,40 @@
 
 import copy
 import math
+from dataclasses import dataclass
 from typing import Any, Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import softplus
 
 from torchcop.correlations.dense import Dense, check_dense_size
 from torchcop.errors import InputError
 from torchcop.numerics.inputs import as_float64, refuse
+from torchcop.numerics.normal import log1mexp
 from torchcop.numerics.parameters import Parameter, Positive
 
 _N_STARTS = 10
+_LIMIT = 60.0
+
+
+@dataclass(frozen=True)
+class _Range(Positive):
+    """Freed by the logit of exp(-nearest / range), which for long ranges is their log.
+
+    On the log scale, correlations vanish so abruptly that a fit heading for independence would
+    stop on a plateau, and not be seen to have reached the boundary.
+    """
+
+    nearest: float = 1.0
+    offset: float = 0.0
+
+    def to_natural(self, free: Tensor) -> Tensor:
+        return self.nearest / softplus(self.offset - free, threshold=40)
+
+    def to_free(self, natural: Tensor) -> Tensor:
+        u = self.nearest / natural
+        return self.offset - u - log1mexp(-u)
 
 
 class Matern(Dense):
@@ -20,8 +43,6 @@ class Matern(Dense):
 
     u is the Euclidean distance between rows i and j of `coordinates`, divided by `range`.
     """
-
-    parameters = (Parameter("range", Positive()),)
 
     def __init__(self, coordinates: Any, smoothness: float = 0.5) -> None:
         if smoothness not in (0.5, 1.5, 2.5):
@@ -39,7 +60,11 @@ class Matern(Dense):
                 f"Rows {repeats[0][0]} and {repeats[0][1]} of coordinates are the same place, so "
                 "their correlation would be 1. Merge the two observations, or move one."
             )
-        self.typical_distance = float(distances[distances > 0].median()) if len(points) > 1 else 1.0
+        apart = distances[distances > 0] if len(points) > 1 else torch.ones(1)
+        self.typical_distance, nearest = float(apart.median()), float(apart.min())
+        # The offset puts the upper limit at e^14 times the longest distance, before Ω is singular.
+        offset = _LIMIT - 14 - math.log(float(apart.max()) / nearest)
+        self.parameters = (Parameter("range", _Range(_LIMIT, nearest, offset)),)
         self._place(distances)
 
     def _place(self, distances: Tensor) -> None:

@@ -25,7 +25,7 @@ MAX_STEPS = 20_000
 MAX_COST = 1500**2
 
 _DOUBT = 5.0  # inflates the stand-in's noise, which keeps the sampler's tails heavy enough
-_ROUNDING = 1e-12  # relative error of a log-likelihood that has no sampling noise
+_ROUNDING = 1e-10  # relative error of a log-likelihood that has no sampling noise
 
 
 @dataclass(frozen=True)
