@@ -7,13 +7,20 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, TransformedDistribution
+from torch.distributions import ComposeTransform, Distribution, TransformedDistribution
 
 from torchcop.errors import InputError
 from torchcop.inference.default_priors import Term, default_term, ends
 from torchcop.likelihoods.likelihood import Likelihood
 from torchcop.model import CopulaModel
-from torchcop.numerics.parameters import Constraint, Interval, Parameter, ParameterSpace, Real
+from torchcop.numerics.parameters import (
+    Constraint,
+    Interval,
+    Parameter,
+    ParameterSpace,
+    Positive,
+    Real,
+)
 
 _MOST_MASS_OUT_OF_REACH = 0.01
 _N_NODES = 1000
@@ -29,7 +36,7 @@ class Prior:
         self, model: CopulaModel, likelihood: Likelihood, given: Any, device: torch.device
     ) -> None:
         given = _checked(given, model.parameter_names)
-        self._admitted = likelihood.space(model)
+        self._admitted = ParameterSpace([*map(_on_log_scale, likelihood.space(model).parameters)])
         model = model.to(device)
         self._terms: list[Term] = []
         self.descriptions: dict[str, str] = {}
@@ -118,10 +125,10 @@ def _support(law: Distribution) -> tuple[float, float] | None:
         # Its own `support` is the last transform's codomain: all reals for a rescaled Beta.
         if (base := _support(law.base_dist)) is None:
             return None
-        points = torch.tensor(base, dtype=torch.float64)
-        for transform in law.transforms:
-            points = transform(points)
-        return float(points.detach().min()), float(points.detach().max())
+        move = ComposeTransform(law.transforms)
+        # A scalar on the CPU mixes with a transform's parameters on any device.
+        low, high = sorted(move(torch.tensor(end, dtype=torch.float64)).item() for end in base)
+        return low, high
     try:
         support = law.support
     except NotImplementedError:
@@ -159,6 +166,13 @@ def _between(lower: float, upper: float) -> Constraint:
     if math.isfinite(lower) or math.isfinite(upper):
         return _HalfLine(lower, 1) if math.isfinite(lower) else _HalfLine(upper, -1)
     return Real()
+
+
+def _on_log_scale(parameter: Parameter) -> Parameter:
+    """A fit frees the Matérn range on a scale of its own, where a prior's tail would be heavy."""
+    constraint = parameter.constraint
+    is_special = isinstance(constraint, Positive) and type(constraint) is not Positive
+    return Parameter(parameter.names, Positive()) if is_special else parameter
 
 
 def _narrowed(parameter: Parameter, given: Mapping[str, Distribution]) -> Parameter:

@@ -119,11 +119,12 @@ class CalibrationStudy(Study):
                 plot.set(
                     title=f"{label}, near {caption}", xlabel=f"rank of the true {symbol(name)}"
                 )
-                plot.title.set_size(10)
+                plot.title.set_fontsize(10)
                 plot = lines[i * len(names) + names.index(name)]
                 _draw_coverage(plot, ranks, label, colour)
                 plot.set_title(f"{symbol(name)}, near {caption}")
-        lines[0].legend(frameon=False)
+        entries = lines[0].get_legend_handles_labels()
+        curves.legend(*entries, loc="outside lower center", ncols=len(labels), frameon=False)
         histograms.suptitle(
             f"Calibrated ranks are flat: a bar is in the grey band {_BAND:.0%} of the time"
         )
@@ -143,7 +144,7 @@ class CalibrationStudy(Study):
         return tables
 
     def _prior(self, point: Point) -> dict[str, Distribution]:
-        prior = {}
+        prior: dict[str, Distribution] = {}
         for parameter, value in zip(_parameters(point), point.theta, strict=True):
             (name,), (lower, upper) = parameter.names, ends(parameter.constraint)
             steps: list[transforms.Transform] = []
@@ -235,5 +236,5 @@ def _draw_coverage(plot: Axes, ranks: NDArray[np.float64], label: str, colour: s
         )
         plot.fill_between(levels, -reach, reach, color="0.85")
         plot.set(xlim=(0, 100), xlabel="nominal level (%)", ylabel="coverage − nominal (points)")
-    gaps = [100 * _coverage(ranks, level).value - level for level in levels]
+    gaps = [100 * _coverage(ranks, level).value - level for level in levels.tolist()]
     plot.plot(levels, gaps, color=colour, label=label)
