@@ -90,6 +90,14 @@ def test_derivatives_hold_at_and_near_zero(omega):
     )
 
 
+@pytest.mark.parametrize("structure", [tc.AR1([0, 1, 2]), tc.Exchangeable([0, 0, 0])])
+def test_intervals_too_narrow_for_float64_give_the_density(structure):
+    # Between the two humps of this law, F rises by 1e-42 at a count: DT's midpoint is exact.
+    model = tc.CopulaModel(tc.ZeroInflatedPoisson(), structure)
+    exact, dt = (tc.log_likelihood(model, [0.5, 100, 0.3], [1, 2, 1], m) for m in ("exact", "dt"))
+    assert float(exact) == pytest.approx(float(dt), rel=1e-10)
+
+
 def test_tree_and_stepwise_products_agree(monkeypatch):
     matrices = torch.rand(2, 11, 4, 4, dtype=torch.float64, generator=torch.manual_seed(0))
     matrices[:, 0] = matrices[:, 0, :1].clone()

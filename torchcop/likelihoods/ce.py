@@ -10,6 +10,7 @@ from torchcop.correlations.correlation import Correlation
 from torchcop.errors import InputError
 from torchcop.likelihoods.derivatives import linearise, redo_plainly
 from torchcop.likelihoods.likelihood import Likelihood
+from torchcop.margins.discrete import DiscreteMargin
 from torchcop.model import CopulaModel
 from torchcop.numerics import normal, streams
 from torchcop.numerics.devices import map_chunks, rows_per_chunk
@@ -63,8 +64,9 @@ class CE(Likelihood):
         return (relative.var(-1).sum(1) / self.n_jitters).sqrt()
 
     def evaluate_first_order(self, model: CopulaModel, theta: Tensor, y: Tensor) -> Tensor:
+        assert isinstance(model.margin, DiscreteMargin)
         dependence, marginal = model.split(theta)
-        log_below, log_at, log_above = model.margin.masses(marginal, y)  # type: ignore[attr-defined]
+        log_below, log_at, log_above = model.margin.masses(marginal, y)
         below, at = log_below.exp(), log_at.exp()
         thin = torch.minimum(below, log_above.exp()) + at < _THINNEST_TAIL
         base, width = torch.where(thin, 0.0, 2 * below - 1), torch.where(thin, 0.0, 2 * at)
@@ -89,8 +91,9 @@ class CE(Likelihood):
 
     def _log_weights(self, model: CopulaModel, theta: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """The log copula densities to be averaged (B, blocks, jitters), and Σ log f."""
+        assert isinstance(model.margin, DiscreteMargin)
         dependence, marginal = model.split(theta)
-        masses = model.margin.masses(marginal, y)  # type: ignore[attr-defined]
+        masses = model.margin.masses(marginal, y)
         log_below, log_at, log_above = (mass[..., None] for mass in masses)
         jitters = self._jitters(y)
         z = normal.score_from_tails(

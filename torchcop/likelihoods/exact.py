@@ -13,6 +13,8 @@ from torchcop.likelihoods.dt import DT
 from torchcop.likelihoods.exact_groups import log_probability_of_groups
 from torchcop.likelihoods.exact_series import log_probability_of_series
 from torchcop.likelihoods.likelihood import Likelihood
+from torchcop.margins.discrete import DiscreteMargin
+from torchcop.margins.widening import widened_interval
 from torchcop.model import CopulaModel
 from torchcop.numerics import host
 from torchcop.numerics.devices import rows_per_chunk
@@ -76,11 +78,14 @@ class Exact(Likelihood):
         if structure.largest_block == 1:
             return DT().evaluate(model, theta, y)  # with Ω = I it is Σ log f
         dependence, marginal = model.split(theta)
-        lower, upper = model.margin.bounds(marginal, y)  # type: ignore[attr-defined]
+        assert isinstance(model.margin, DiscreteMargin)
+        lower, upper, log_excess = model.margin.masses(marginal, y, widened_interval)
         if isinstance(structure, AR1):
             lower, upper = structure.to_series_order(lower), structure.to_series_order(upper)
-            return log_probability_of_series(structure.steps(dependence), lower, upper, first_order)
+            steps = structure.steps(dependence)
+            return log_probability_of_series(steps, lower, upper, first_order) - log_excess.sum(1)
         value, hard = log_probability_of_groups(structure, dependence, lower, upper, first_order)
+        value = value - log_excess.sum(1)
         return redo_plainly(self, model, theta, y, value, hard) if first_order else value
 
 

@@ -1,10 +1,10 @@
-"""Intervals of normal scores that a sampler can draw from, however unlikely the count."""
+"""Intervals of normal scores that float64 can resolve, however unlikely the count."""
 
 import torch
 from torch import Tensor
 
 from torchcop.margins.discrete import interval_scores
-from torchcop.numerics import normal
+from torchcop.numerics import host, normal
 
 _NARROWEST = 1e-5  # rounding blurs the width of a narrower interval
 
@@ -13,6 +13,8 @@ def widened_interval(log_below: Tensor, log_at: Tensor, log_above: Tensor) -> tu
     """A count's interval, no narrower than float64 resolves, and the log of its gain in mass."""
     lower, upper = interval_scores(log_below, log_at, log_above)
     narrow = upper - lower < _NARROWEST
+    if not host.any_true(narrow):
+        return lower, upper, torch.zeros_like(lower)
     middle = torch.where(narrow, (lower + upper) / 2, 0.0)
     ends = middle - _NARROWEST / 2, middle + _NARROWEST / 2
     log_excess = torch.where(narrow, normal.log_interval(*ends) - log_at, 0.0)
