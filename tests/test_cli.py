@@ -8,6 +8,8 @@ from typer.testing import CliRunner
 
 from tests.data.helpers import EXAMPLES, write
 from torchcop.cli import app
+from torchcop.data.analysis import fit_table
+from torchcop.inference.posterior import posterior
 
 MONTHLY = [EXAMPLES / "simulated_monthly_cases.csv", "--formula", "cases ~ trend + cos12 + sin12"]
 MONTHLY += ["--margin", "negbin", "--correlation", "ar1", "--time", "month"]
@@ -54,6 +56,32 @@ def test_check_adds_the_verdict():
     assert (record["method"], record["verdict"]) == ("exact", "inadequate")
     assert record["kappa"] > 3 * record["kappa_se"] > 0
     assert 0 < record["coverage"] < 0.9
+
+
+def test_a_posterior_under_an_inadequate_dt_comes_with_a_warning():
+    arguments = ["fit", EXAMPLES / "simulated_rare_ratings.csv", "--raters", "a,b,c", "--bayes"]
+    result = torchcop(*arguments, "--method", "dt", "--n-datasets", 200, "--json")
+    assert result.exit_code == 0
+    assert result.stderr.startswith("Warning: DT is inadequate")
+    record = json.loads(result.stdout)
+    assert (record["interval"], record["log_likelihood"]) == ("credible", None)
+    model = fit_table(arguments[1], raters="a,b,c", method="dt")
+    draws = posterior(model.model, model.y, "dt").draws[:, 0]
+    omega = record["parameters"]["omega"]
+    assert [omega["estimate"], omega["std_error"]] == pytest.approx(
+        [draws.mean().item(), draws.std().item()], rel=0.01
+    )
+
+
+def test_no_estimate_or_no_verdict_is_status_1(tmp_path):
+    path = write(tmp_path, "none,even\n" + "0,4\n0,5\n0,6\n" * 5)
+    empty = torchcop("fit", path, "--formula", "none ~ 1")
+    assert empty.exit_code == 1
+    assert "Every value is 0" in empty.stdout
+    even = [path, "--formula", "even ~ 1", "--margin", "negbin"]
+    fitted = torchcop("fit", *even)
+    assert (fitted.exit_code, torchcop("check", *even).exit_code) == (0, 1)
+    assert "Use --margin poisson" in fitted.stdout
 
 
 def test_several_responses_are_written_a_row_each_and_names_stay_text(tmp_path):

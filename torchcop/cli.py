@@ -11,7 +11,7 @@ from rich.console import Console
 
 from torchcop.errors import InputError
 
-_BAD_INPUT, _NO_ESTIMATE = 2, 1
+_BAD_INPUT, _NO_RESULT = 2, 1
 _FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
 _MARGIN, _DEPENDENCE, _INFERENCE = "Counts", "Dependence", "Inference"
 _RESULTS, _FILE = "Results", "Reading the file (found by itself where it can be)"
@@ -146,7 +146,7 @@ def _analyse(
         print(f"Error: {error}", file=sys.stderr)
         raise typer.Exit(_BAD_INPUT) from None
     if not usable:
-        raise typer.Exit(_NO_ESTIMATE)
+        raise typer.Exit(_NO_RESULT)
 
 
 def _check_target(
@@ -169,7 +169,7 @@ def _run(
     output: Path | None,
     plot: Path | None,
 ) -> bool:
-    """Print and save the results, and say whether any fit gave estimates."""
+    """Print and save the results, and say whether any response got all that was asked for."""
     from torchcop.data.options import settle
 
     settle(options)  # a conflict is reported without the wait for torch
@@ -186,14 +186,15 @@ def _run(
     print(
         json.dumps(result.to_json(), indent=2, allow_nan=False) if as_json else result, flush=True
     )
+    analyses = [result] if isinstance(result, Analysis) else list(result.values())
     if as_json:
-        notes = gather_notes([result] if isinstance(result, Analysis) else list(result.values()))
+        notes = gather_notes(analyses)
         sys.stderr.writelines(f"{note}\n" for note in notes if note.startswith(WARNING))
     if output is not None:
         _save(output, as_csv(result.to_frame()))
     if plot is not None and isinstance(result, Analysis) and result.usable:
         _save(plot, as_image(result.plot_residuals(), plot.suffix))
-    return result.usable
+    return any(analysis.usable and (analysis.diagnosis or not check) for analysis in analyses)
 
 
 def _save(path: Path, content: bytes) -> None:

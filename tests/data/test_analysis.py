@@ -136,6 +136,16 @@ def test_a_continuous_margin_has_nothing_to_check():
         check_table(example("ratings"), raters="a,b,c", margin="gaussian")
 
 
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [("y ~ k", r"Write I\(k\)"), ("huge ~ 1", r"Row 1, column 'huge'.*above 1e\+12")],
+)
+def test_what_the_model_cannot_take_is_named(formula, message):
+    frame = pd.DataFrame({"y": [1, 5, 2, 0], "k": [1, 2, 3, 4], "huge": [1, 10**13, 2, 3]})
+    with pytest.raises(InputError, match=message):
+        fit_table(frame, formula, margin="negbin")
+
+
 def test_a_map_too_large_for_its_matrix_is_refused():
     frame = pd.DataFrame({"y": 1, "x": np.arange(50_000)})
     with pytest.raises(InputError, match=r"50,?000"):

@@ -1,15 +1,17 @@
-"""Fits of public datasets, against the R package gcmr 1.0.4 with 10,000 GHK draws.
+"""Slow fits: public datasets against the R package gcmr 1.0.4 (10,000 draws), and a long series.
 
-The data are other people's and are not part of this project. Put them in ../shared/data, or name
-their folder in TORCHCOP_DATA, and set TORCHCOP_SLOW=1.
+The public data are other people's and are not part of this project. Put them in ../shared/data,
+or name their folder in TORCHCOP_DATA, and set TORCHCOP_SLOW=1.
 """
 
 import math
 import os
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
+from scipy import signal, stats
 
 from tests.data.helpers import ROOT
 from torchcop.data.analysis import fit_table
@@ -159,6 +161,16 @@ def test_an_empty_district_does_not_disturb_the_others():
     fits = fit_table(path, responses=[*some, empty], **options)
     assert not fits[empty].converged
     assert all(fits[name].converged and fits[name].method == "exact" for name in some)
-    alone = fit_table(path, f"{some[1]} ~ 1", **options)
+    alone = fit_table(path, f"{some[1]} ~ 1", missing=range(-9, 0), **options)
     assert alone.log_likelihood == pytest.approx(fits[some[1]].log_likelihood, abs=1e-6)
     assert math.exp(alone.theta[1]) == pytest.approx(float(fits[some[1]].theta[1]), rel=1e-4)
+
+
+def test_a_series_of_100000_counts():
+    noise = np.random.RandomState(0).standard_normal(100_000)
+    z = signal.lfilter([0.8], [1, -0.6], noise)
+    frame = pd.DataFrame({"y": stats.nbinom.ppf(stats.norm.cdf(z), 5, 5 / (5 + 7))})
+    result = fit_table(frame.rename_axis("t"), "y ~ 1", margin="negbin", time="t")
+    assert (result.method, result.converged) == ("exact", True)
+    misses = (result.parameters.estimate - [0.6, math.log(7), 5]) / result.parameters.std_error
+    assert (misses.abs() < 4).all()

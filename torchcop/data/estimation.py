@@ -19,6 +19,7 @@ _FEWEST_DRAWS, _FIRST_DRAWS = 32, 256
 _TARGET_ERROR, _LARGE_ERROR = 0.02, 0.1  # in the log-likelihood
 _MOST_DRAWN = 2**22  # draws × counts, unless the user asks for more
 _BOOTSTRAP_DATASETS = 1000
+_WITHOUT_K = {"negbin": "poisson", "zinb": "zip", "betabinomial": "binomial"}  # as k grows
 
 
 class Estimate(NamedTuple):
@@ -86,6 +87,8 @@ def _maxima(name: str, model: CopulaModel, y: Tensor, options: Options) -> list[
         notes = [] if status is Status.CONVERGED else [_sentence(status.explanation)]
         if any(at_edge):
             notes[0] += f" At the edge: {', '.join(table.index[at_edge])}."
+        if "k" in table.index[at_edge] and table.estimate["k"] > 1 and options.margin in _WITHOUT_K:
+            notes.append(f"There is no overdispersion. Use --margin {_WITHOUT_K[options.margin]}.")
         if error > _LARGE_ERROR:
             notes.append(f"The Monte Carlo error is above {_LARGE_ERROR}. Raise --draws.")
         estimates.append(

@@ -10,6 +10,7 @@ from torchcop.data.options import Options, choose
 from torchcop.data.responses import Support
 from torchcop.errors import InputError
 from torchcop.margins import MARGINS
+from torchcop.margins.discrete import MAX_COUNT
 from torchcop.model import CopulaModel
 
 
@@ -17,7 +18,7 @@ def margin_support(options: Options) -> Support:
     name = choose("margin", options.margin, MARGINS)
     family: Any = MARGINS[name]
     out_of_trials = "trials" in inspect.signature(family).parameters
-    return Support(family.discrete, out_of_trials, positive=name == "gamma")
+    return Support(family.discrete, out_of_trials, positive=name == "gamma", largest=MAX_COUNT)
 
 
 def build_model(observations: Observations, options: Options) -> CopulaModel:
@@ -33,6 +34,9 @@ def build_model(observations: Observations, options: Options) -> CopulaModel:
             f"--correlation {options.correlation} needs a group with two or more counts, and "
             "there is none. Check --group, or use --correlation independence."
         )
+    own = {n for part in (*correlation.parameters, *margin.shape_parameters) for n in part.names}
+    for name in own.intersection(arguments.get("names", ())):
+        raise InputError(f"The model has a parameter {name} of its own. Write I({name}) instead.")
     model = CopulaModel(margin, correlation)
     n_parameters, n = len(model.parameter_names), model.n_observations
     if n_parameters > min(MAX_PARAMETERS, n):

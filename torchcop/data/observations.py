@@ -120,7 +120,7 @@ def _placing_columns(table: Table) -> list[str]:
     names = [options.time, options.group, options.area]
     if options.coords is not None:
         names += [table.names[column] for column in table.select(options.coords, set())]
-    if table.has(str(options.trials)):
+    if options.trials is not None and table.has(str(options.trials)):
         names.append(str(options.trials))
     return [name for name in names if name is not None]
 

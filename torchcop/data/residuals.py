@@ -18,7 +18,7 @@ def autocorrelation(
     """For lags 1 to `n_lags`, the correlation of such pairs within groups, and their number."""
     order = np.lexsort((times, groups))
     groups, times = groups[order], times[order]
-    standard = (residuals[order] - residuals.mean()) / residuals.std()
+    standard = (residuals[order] - residuals.mean()) / (residuals.std() or 1.0)
     sums, pairs = np.zeros(n_lags + 1), np.zeros(n_lags + 1)
     # Times differ within a group, so a pair `lag` apart in time is at most `lag` places apart.
     for shift in range(1, min(n_lags + 1, len(times))):

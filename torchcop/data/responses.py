@@ -18,6 +18,7 @@ class Support(NamedTuple):
     discrete: bool
     out_of_trials: bool
     positive: bool
+    largest: float = 2**53  # of a count
 
 
 class Responses(NamedTuple):
@@ -114,7 +115,8 @@ def _first_problem(
             "is not a whole number, as a count must be. Correct it; for a rate, give the count "
             "and put its denominator in offset(log(...)) or --trials."
         ] = values % 1 > 0
-        rules["is too large to hold exactly. Correct it."] = values >= 2**53
+        too_large = f"is above {support.largest:g}, the largest count allowed. Correct it."
+        rules[too_large] = values > support.largest
     if trials is not None:
         rules["has no number of trials. Fill that in."] = np.isnan(trials) & ~np.isnan(values)
         rules["exceeds its number of trials. Correct it, or --trials (1 by default)."] = (

@@ -169,11 +169,6 @@ class Analyses(Mapping[str, Analysis]):
     def __len__(self) -> int:
         return len(self._by_name)
 
-    @property
-    def usable(self) -> bool:
-        """Whether any response has estimates."""
-        return any(analysis.usable for analysis in self.values())
-
     def to_json(self) -> list[dict[str, Any]]:
         return [analysis.to_json() for analysis in self.values()]
 
