@@ -32,7 +32,8 @@ def run_job(composed: DictConfig) -> None:
         config = parse_config(composed, list(hydra.overrides.task))
         from torchcop.engine.sweep import run
 
-        run(config, folder, worker=hydra.job.get("num"), started=started)
+        worker = hydra.job.num if hydra.mode == RunMode.MULTIRUN else None
+        run(config, folder, worker=worker, started=started)
     except InputError as error:
         with contextlib.suppress(OSError):
             folder.rmdir()  # only if Hydra has just made it and it is still empty
