@@ -57,7 +57,7 @@ class CE(Likelihood):
 
     def evaluate(self, model: CopulaModel, theta: Tensor, y: Tensor) -> Tensor:
         log_weights, log_mass = self._log_weights(model, theta, y)
-        return _log_mean(log_weights).sum(1) + log_mass
+        return normal.log_mean(log_weights).sum(1) + log_mass
 
     def std_error(self, model: CopulaModel, theta: Tensor, y: Tensor) -> Tensor:
         relative = self._log_weights(model, theta, y)[0].softmax(-1) * self.n_jitters
@@ -117,7 +117,7 @@ class CE(Likelihood):
         with torch.set_grad_enabled(need_gradient):
             dependence.requires_grad_(need_gradient)
             exponents = -self._pool(correlation.quadratic(dependence, x))
-        log_means = _log_mean(exponents)
+        log_means = normal.log_mean(exponents)
         if not need_gradient:
             return (log_means.sum(1),)
         weights = (exponents - (log_means[..., None] + math.log(self.n_jitters))).exp_()
@@ -133,7 +133,3 @@ class CE(Likelihood):
             by_width = slopes.mul_(jitters).sum(-1)
         scale = -math.sqrt(math.pi)  # -2 from the exponent, √π / 2 from erfinv
         return log_means.sum(1), by_dependence, scale * by_base, scale * by_width
-
-
-def _log_mean(log_values: Tensor) -> Tensor:
-    return log_values.logsumexp(-1) - math.log(log_values.shape[-1])

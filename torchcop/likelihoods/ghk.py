@@ -1,6 +1,5 @@
 """The sequential importance sampler of Geweke, Hajivassiliou and Keane."""
 
-import math
 from dataclasses import dataclass
 
 import torch
@@ -47,12 +46,12 @@ class GHK(Likelihood):
 
     def evaluate(self, model: CopulaModel, theta: Tensor, y: Tensor) -> Tensor:
         constant, log_weights = self._log_weights(model, theta, y)
-        return constant + _log_mean(log_weights).sum(1)
+        return constant + normal.log_mean(log_weights).sum(1)
 
     def std_error(self, model: CopulaModel, theta: Tensor, y: Tensor) -> Tensor:
         constant, log_weights = self._log_weights(model, theta, y)
-        replicates = _log_mean(log_weights.unflatten(-1, (N_REPLICATES, -1)))
-        pooled = _log_mean(replicates)
+        replicates = normal.log_mean(log_weights.unflatten(-1, (N_REPLICATES, -1)))
+        pooled = normal.log_mean(replicates)
         # The log of a noisy average is too low. What pooling gains shows how much is still lost.
         bias = (pooled - replicates.mean(-1)).sum(1)
         rounding = _ROUNDING * (constant + pooled.sum(1))
@@ -141,7 +140,3 @@ def _sample(
         if onward:
             walk.advance(white)
     return constant.sum(1), torch.cat(finished, dim=1), torch.stack(least)
-
-
-def _log_mean(log_values: Tensor) -> Tensor:
-    return log_values.logsumexp(-1) - math.log(log_values.shape[-1])

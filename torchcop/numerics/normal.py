@@ -39,6 +39,11 @@ def log_add(x: Tensor, y: Tensor) -> Tensor:
     return top + torch.log(torch.exp(x - top) + torch.exp(y - top))
 
 
+def log_mean(x: Tensor) -> Tensor:
+    """log mean exp(x) over the last axis."""
+    return x.logsumexp(-1) - math.log(x.shape[-1])
+
+
 def log_density(z: Tensor) -> Tensor:
     return -0.5 * z * z - LOG_SQRT_2PI
 
