@@ -19,7 +19,7 @@ from torchcop.model import CopulaModel
 from torchcop.numerics.devices import resolve_device
 
 _MOST_DATASETS, _FEWEST_DATASETS = 10_000, 1000
-_HESSIAN_TERMS = 2 * 10**7  # datasets × counts × parameters², which sets the cost of a verdict
+_MOST_TERMS = 4 * 10**7  # datasets × counts × parameters, which sets the cost of a verdict
 
 
 def fit_table(data: Source, formula: str | None = None, **options: Any) -> Any:
@@ -74,7 +74,7 @@ def _warning(diagnosis: Kappa, options: Options) -> str:
 
 def _diagnose(model: CopulaModel, y: Tensor, options: Options, notes: list[str]) -> Kappa | None:
     """The verdict, or a note on why these counts have none."""
-    affordable = _HESSIAN_TERMS // (len(y) * len(model.parameter_names) ** 2)
+    affordable = _MOST_TERMS // (len(y) * len(model.parameter_names))
     n_datasets = max(_FEWEST_DATASETS, min(_MOST_DATASETS, round(affordable, -2)))
     try:
         return diagnose(
