@@ -11,22 +11,31 @@ from experiments.runs import Runner, markdown_table
 from torchcop.studies.plots import describe, panels
 
 TOLERANCE = 0.03
-GRIDS = {"anova_poisson": "kappa", "ar1_negbin": "ar1"}
+DESIGNS = {
+    "anova_poisson": ["model=anova_poisson", "+grid=kappa"],
+    "ar1_negbin": ["model=ar1_negbin", "+grid=ar1"],
+    # The prediction's scale for k was chosen on the grid above. This one had no part in that.
+    "ar1_negbin_k2": [
+        "model=ar1_negbin",
+        "model.theta.k=2",
+        "+grid={mu:[1,3,12],rho:[0.3,0.6,0.9]}",
+    ],
+}
 N_DATASETS = 10_000
 
 
-def compare(runner: Runner, model: str, *overrides: str) -> pd.DataFrame:
+def compare(runner: Runner, name: str, *overrides: str) -> pd.DataFrame:
     """A row for each point. The fits take another seed: shared datasets would flatter the match."""
-    design = (f"model={model}", f"n_datasets={runner.scaled(N_DATASETS)}", *overrides)
-    predicted = runner.run(f"{model}_predicted", *design).results
+    design = (f"n_datasets={runner.scaled(N_DATASETS)}", *overrides)
+    predicted = runner.run(f"{name}_predicted", *design).results
     fits = ("study=performance", "study.include_boundary=true")
     fitter = replace(runner, seed=runner.seed + 1)
-    real = fitter.run(f"{model}_real", *design, *fits).results
+    real = fitter.run(f"{name}_real", *design, *fits).results
     keys = list(predicted.columns[: list(predicted.columns).index("method")])
     both = predicted.merge(real.drop_duplicates(keys), on=[*keys, "method", "n_datasets"])
     return pd.DataFrame(
         {
-            "model": model,
+            "design": name,
             "point": [describe(values) for values in both[keys[:2]].to_dict("records")],
             "verdict": both["verdict"],
             "predicted": both["coverage"],
@@ -41,15 +50,15 @@ def compare(runner: Runner, model: str, *overrides: str) -> pd.DataFrame:
 
 
 def draw(table: pd.DataFrame) -> Figure:
-    figure, plots = panels(table["model"].nunique(), size=(4.6, 4.2))
-    for plot, (model, rows) in zip(plots, table.groupby("model"), strict=True):
+    figure, plots = panels(table["design"].nunique(), size=(4.6, 4.2))
+    for plot, (design, rows) in zip(plots, table.groupby("design"), strict=True):
         ends = pd.Series([rows[["real", "predicted"]].min().min() - TOLERANCE, 1.0])
         band = (ends - TOLERANCE, ends + TOLERANCE)
         plot.fill_between(ends, *band, color="0.9", label=f"within {TOLERANCE}")
         plot.plot(ends, ends, color="darkorange", linewidth=1)
         errors = {"xerr": 2 * rows["real_se"], "yerr": 2 * rows["predicted_se"]}
         plot.errorbar(rows["real"], rows["predicted"], fmt="o", ms=3, label="± 2 s.e.", **errors)
-        plot.set(title=model, xlabel="coverage of real fits", ylabel="predicted coverage")
+        plot.set(title=design, xlabel="coverage of real fits", ylabel="predicted coverage")
         plot.set(xlim=ends, ylim=ends)
         plot.legend(loc="upper left", frameon=False)
     figure.suptitle("Coverage of DT's nominal 95% likelihood-ratio region")
@@ -58,7 +67,7 @@ def draw(table: pd.DataFrame) -> Figure:
 
 def write_up(table: pd.DataFrame) -> str:
     blocks = ["# Predicted against real coverage", "![Predicted against real](coverage.png)"]
-    for model, rows in table.groupby("model"):
+    for design, rows in table.groupby("design"):
         lines = [
             {
                 "Point": row.point,
@@ -73,14 +82,14 @@ def write_up(table: pd.DataFrame) -> str:
         ]
         gaps = rows["difference"].abs()
         outcome = f"{(gaps <= TOLERANCE).sum()} of {len(gaps)} points are within {TOLERANCE}"
-        blocks += [f"## {model}", f"{outcome}; the largest gap is {gaps.max():.3f}."]
+        blocks += [f"## {design}", f"{outcome}; the largest gap is {gaps.max():.3f}."]
         blocks.append(markdown_table(lines))
     return "\n\n".join(blocks) + "\n"
 
 
 def main(argv: Sequence[str]) -> None:
     runner = Runner.from_arguments("coverage", __doc__, argv)
-    table = pd.concat(compare(runner, model, f"+grid={grid}") for model, grid in GRIDS.items())
+    table = pd.concat(compare(runner, name, *design) for name, design in DESIGNS.items())
     table.to_csv(runner.output / "coverage.csv", index=False)
     draw(table).savefig(runner.output / "coverage.png", dpi=130)
     report = runner.output / "report.md"

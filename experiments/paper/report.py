@@ -80,18 +80,18 @@ def _ratio_study(run: Run, original: str) -> list[str]:
             "Mean Λ": f"{row.mean_lr:.2f} ± {row.mean_lr_se:.2f}",
             "KS p-value": f"{row.ks_pvalue:.2f}",
             "χ² df, 95% interval": f"{row.chi2_df_lower:.2f} to {row.chi2_df_upper:.2f}",
-            "AIC, gamma less χ²": f"{row.aic_gamma - row.aic_chi2:.1f}",
+            "AIC, gamma less χ²": f"{row.aic_gamma - row.aic_chi2:z.1f}",
             "α with `exact`": "",
         }
         for row in run.results.to_records()
     ]
     against_truth = run.tables["agreement"].query("method_b == 'exact'")
     for row, pair in zip(methods, against_truth.to_records(), strict=False):  # exact is last
-        row["α with `exact`"] = f"{pair.alpha:.5f} ± {pair.alpha_se:.5f}"
+        row["α with `exact`"] = f"{pair.alpha:.6f} ± {pair.alpha_se:.6f}"
     return [
         "Against χ² and the true likelihood:",
         markdown_table(methods),
-        _figure(run, "scatter", f"Λ by each pair of methods; the first panel is {original}"),
+        _figure(run, "scatter", f"Λ by each pair of methods; DT against CE is {original}"),
         _figure(run, "qq", "Q-Q plots against χ²"),
     ]
 
