@@ -56,8 +56,8 @@ def draw(table: pd.DataFrame) -> Figure:
         band = (ends - TOLERANCE, ends + TOLERANCE)
         plot.fill_between(ends, *band, color="0.9", label=f"within {TOLERANCE}")
         plot.plot(ends, ends, color="darkorange", linewidth=1)
-        errors = {"xerr": 2 * rows["real_se"], "yerr": 2 * rows["predicted_se"]}
-        plot.errorbar(rows["real"], rows["predicted"], fmt="o", ms=3, label="± 2 s.e.", **errors)
+        across, up = 2 * rows["real_se"], 2 * rows["predicted_se"]
+        plot.errorbar(rows["real"], rows["predicted"], up, across, "o", ms=3, label="± 2 s.e.")
         plot.set(title=design, xlabel="coverage of real fits", ylabel="predicted coverage")
         plot.set(xlim=ends, ylim=ends)
         plot.legend(loc="upper left", frameon=False)
@@ -70,8 +70,8 @@ def write_up(table: pd.DataFrame) -> str:
     for design, rows in table.groupby("design"):
         lines = [
             {
-                "Point": row.point,
-                "Verdict": row.verdict,
+                "Point": str(row.point),
+                "Verdict": str(row.verdict),
                 "Predicted": f"{row.predicted:.3f}",
                 "Real": f"{row.real:.3f}",
                 "Difference": f"{row.difference:+z.3f}",

@@ -131,7 +131,7 @@ def _kappa_comparison(run: Run) -> str:
 
 def _alpha(run: Run, method: str) -> dict[str, float]:
     pairs = run.tables["agreement"].query("method_a == 'dt' and method_b == @method")
-    return pairs.iloc[0].to_dict()
+    return {str(name): value for name, value in pairs.filter(like="alpha").iloc[0].items()}
 
 
 def _compared(name: str, paper: str, ours: float, error: float, places: int) -> dict[str, str]:

@@ -8,7 +8,9 @@ from torchcop import load_run
 
 
 def test_report_compares_the_numbers_and_links_the_figures(tmp_path, monkeypatch):
+    # Rendering, and enumerating 16 exact κ, have tests of their own and would double this one.
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *args, **options: None)
+    monkeypatch.setattr("torchcop.studies.kappa.exact_kappa", lambda model, theta: 1.0)
     command.main(["--output", str(tmp_path), "--fraction", "0.002"])
     report = (tmp_path / "report.md").read_text(encoding="utf-8")
     figures = re.findall(r"\]\((.+\.png)\)", report)

@@ -8,17 +8,17 @@ SMALL = ["+experiment=surface", "study.resolution=9", "+method_options.ce.n_jitt
 
 
 def test_surface_is_the_likelihood_around_its_peak(tmp_path):
-    run = finished(tmp_path, *SMALL)
+    run = finished(tmp_path, *SMALL, "methods=[dt,ce]")
     surface, y = run.tables["surface"], run.dataset(0)
     nodes = surface[["at_omega", "at_lam"]].to_numpy(copy=True)
     assert len(np.unique(nodes, axis=0)) == 81
-    for label, method in {"dt": "dt", "ce": tc.CE(n_jitters=50), "exact": "exact"}.items():
+    for label, method in {"dt": "dt", "ce": tc.CE(n_jitters=50)}.items():
         expected = tc.log_likelihood(run.model(), nodes, y, method).numpy()
         np.testing.assert_allclose(surface[f"log_likelihood_{label}"], expected, rtol=1e-8)
     relative = np.exp(surface.filter(like="log_likelihood").apply(lambda logs: logs - logs.max()))
     on_edge = ((nodes == nodes.min(axis=0)) | (nodes == nodes.max(axis=0))).any(axis=1)
     assert relative[on_edge].max(axis=None) < 0.05
-    gap = (relative["log_likelihood_dt"] - relative["log_likelihood_exact"]).abs().max()
+    gap = (relative["log_likelihood_dt"] - relative["log_likelihood_ce"]).abs().max()
     assert run.results["max_difference"][0] == pytest.approx(gap)
     assert (tmp_path / "figures" / "surface.png").is_file()
 

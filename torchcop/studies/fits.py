@@ -31,7 +31,8 @@ class FittingStudy(Study):
     include_boundary: bool = False
 
     def compute(self, point: Point, datasets: range, progress: Progress) -> Arrays:
-        y, arrays = self.simulate(point, datasets), {}
+        y = self.simulate(point, datasets)
+        arrays: Arrays = {}
         for label, method in point.methods.items():
             fitted = fit(
                 point.model,
