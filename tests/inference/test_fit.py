@@ -86,6 +86,12 @@ def test_k_is_at_its_boundary_just_when_poisson_fits_as_well(std_errors):
         assert_close_to_largest(fit.std_errors[no_gain, :2], poisson.std_errors[no_gain], 1e-3)
 
 
+@pytest.mark.parametrize("method", ["exact", tc.GHK(32)], ids=["exact", "ghk"])
+def test_a_constant_series_has_no_maximum(method):
+    fit = tc.fit(SHORT_SERIES, [[3] * 30, [0] * 30], method)
+    assert fit.status.tolist() == [Status.BOUNDARY] * 2
+
+
 def test_a_parameter_carried_onto_a_plateau_is_no_estimate():
     fit = tc.fit(SHORT_SERIES, [0] * 13 + [1] + [0] * 16, std_errors=False)
     assert fit.status == Status.BOUNDARY

@@ -28,6 +28,7 @@ _STATUS_OF = {
 }
 _DIFFERENCE = 1e-5  # in standard errors or units: the step at which gradients are differenced
 _NEAR_EDGE = 6.0  # on the free scale
+_STRAYED = 3.0  # units from the moment estimates
 _FAR = 10.0  # units from the start
 _FLAT = 1e3  # a standard error of this many units means that the data say nothing
 
@@ -54,6 +55,10 @@ class Problem:
     def space(self) -> ParameterSpace:
         return self.likelihood.space(self.model)
 
+    @cached_property
+    def _is_constant(self) -> Tensor:
+        return (self.y == self.y[:, :1]).all(1, keepdim=True)
+
     def solve(
         self, start: Tensor | None, *, std_errors: bool, on_iteration: Observer | None = None
     ) -> Estimates:
@@ -78,7 +83,7 @@ class Problem:
             free,
             root @ root.mT,
             units=units,
-            limits=limits,
+            limits=limits if dt_edges is None else self._limits_after_dt(limits, dt_edges),
             tolerance=self.likelihood.tolerance,
             at_start=(value, gradient) if isinstance(self.likelihood, DT) else None,
             on_iteration=on_iteration,
@@ -122,8 +127,18 @@ class Problem:
         if isinstance(self.likelihood, DT):
             return moments, None
         first = Problem(DT(), self.model, self.y, self.chunk_size).solve(moments, std_errors=False)
-        converged = (first.status == Status.CONVERGED)[:, None]
-        return torch.where(converged, first.theta, moments), first.at_boundary
+        # For sparse counts DT can have a maximum that is far from any sensible one.
+        space, device = self.model.space, moments.device
+        distance = (space.to_free(first.theta) - space.to_free(moments)).abs() / space.units(device)
+        strayed = ((distance > _STRAYED) & space.limits(device).isfinite()).any(-1)
+        usable = (first.status == Status.CONVERGED) & ~strayed
+        return torch.where(usable[:, None], first.theta, moments), first.at_boundary
+
+    def _limits_after_dt(self, limits: Tensor, dt_edges: Tensor) -> Tensor:
+        """A constant dataset's dependence rises to its edge, where dear likelihoods are dearest."""
+        is_dependence = torch.zeros_like(limits, dtype=torch.bool)
+        self.model.split(is_dependence)[0].fill_(True)
+        return torch.where(self._is_constant & dt_edges & is_dependence, _NEAR_EDGE, limits)
 
     def _mark_plateaus(self, solution: Solution, start: Tensor, units: Tensor) -> Solution:
         """A parameter can be carried onto a plateau while the others still gain, and stop there."""
@@ -142,7 +157,7 @@ class Problem:
 
     def _mark_invented(self, solution: Solution, dt_edges: Tensor, limits: Tensor) -> Solution:
         """Fixed random draws can put a maximum just short of an edge that DT ran to."""
-        constant = (self.y == self.y[:, :1]).all(1, keepdim=True)
+        constant = self._is_constant
         near_edge = (solution.x.abs() > _NEAR_EDGE) & (limits.isfinite() | constant)
         return _with_runaways(solution, near_edge & (dt_edges | constant))
 

@@ -86,7 +86,7 @@ def _advice(verdict: str, coverage: float, bias: Tensor, model: CopulaModel) -> 
     )
     remedy = {
         "adequate": "This likelihood can be used as it is.",
-        "marginal": f"This likelihood will do for exploring; for results, use {instead}.",
-        "inadequate": f"Do not rely on this likelihood; use {instead}.",
+        "marginal": "This likelihood will do for exploring only.",
+        "inadequate": "Do not rely on this likelihood.",
     }
-    return f"{remedy[verdict]} {facts}"
+    return f"{remedy[verdict]} {facts}" + ("" if verdict == "adequate" else f" Use {instead}.")

@@ -34,7 +34,7 @@ def log_probability_of_series(r: Tensor, lower: Tensor, upper: Tensor, first_ord
     n, need_gradient = r.shape[1], first_order and torch.is_grad_enabled()
     value, moments = torch.full_like(constant, torch.nan), torch.zeros_like(coefficients)
     for n_nodes, rows in host.split_by(support.n_nodes, default=8):
-        if n_nodes > _ALWAYS_AFFORDABLE and n * n_nodes**2 > _MOST_ENTRIES:
+        if n_nodes > _ALWAYS_AFFORDABLE and max(n, 64) * n_nodes**2 > _MOST_ENTRIES:
             continue
         found = _filter(coefficients[rows], n_nodes, need_gradient)
         value = value.index_put((rows,), found[0])
@@ -97,5 +97,5 @@ def _filter(coefficients: Tensor, n_nodes: int, need_gradient: bool) -> tuple[Te
 
     entries = coefficients.shape[1] * n_nodes**2
     # A pass along the chain needs many series to share its launches, and reads each entry once.
-    cost = entries // 16 if coefficients.is_cpu and n_nodes > 16 else entries
+    cost = entries // 14 if coefficients.is_cpu else entries
     return map_chunks(work, len(coefficients), rows_per_chunk(cost, coefficients.device))

@@ -39,6 +39,7 @@ class GHK(Likelihood):
     seed: int = 0
 
     name = "ghk"
+    invents_maxima = True
 
     def __post_init__(self) -> None:
         check_whole(self.n_draws, "n_draws", minimum=N_REPLICATES)

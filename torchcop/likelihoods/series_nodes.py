@@ -45,11 +45,11 @@ def find_support(r: Tensor, lower: Tensor, upper: Tensor) -> Support:
         right = torch.minimum(right, most + extent(most))
         centre = ((centre + expected(centre)) / 2).clamp(left, right)
 
-    # Fitted to the Gauss-Legendre sizes that give ∫ exp(-κ² x² / 2 + τ x) dx on (-1, 1) to 5e-8.
+    # Fitted to the Gauss-Legendre sizes that give ∫ exp(-κ² x² / 2 + τ x) dx on (-1, 1) to about 1e-7.
     half = (right - left) / 2
     kappa = half * variance.rsqrt()
     tilt = (expected(centre) - left - half).abs() * half / variance
-    needed = 1.3 + 2.55 * kappa + 2.3 * kappa.sqrt() + 2.5 * tilt.sqrt() / (1 + kappa)
+    needed = 1.9 + 2.6 * kappa + 1.2 * kappa.sqrt() + 2.7 * tilt.sqrt() / (1 + kappa * kappa)
     n_nodes = round_up_size(needed.amax(1).nan_to_num(1e6).clamp(max=1e6), per_octave=4)
     return Support(left, right, centre, n_nodes)
 

@@ -10,7 +10,8 @@ from torch import Tensor
 _SMALLEST_SCALE = 1e-90
 # A tree does K times the arithmetic of a pass along the chain. On a CPU, past this B K³, that
 # outweighs the launches that it saves.
-_TREE_LIMIT = 200_000
+_TREE_LIMIT = 20_000
+_RESCALE_EVERY = 4
 
 
 def log_total(matrices: Tensor) -> Tensor:
@@ -71,13 +72,14 @@ def _climb(matrices: Tensor) -> tuple[list[Tensor], Tensor]:
 
 
 def _sweep(matrices: Tensor, *, backwards: bool = False) -> tuple[Tensor, Tensor]:
-    """The normalised vector that enters each matrix (B, n, K), and its growth there (B, n)."""
+    """The vector that enters each matrix (B, n, K), and the scales divided out on the way."""
     size, step = matrices.shape[-1], -1 if backwards else 1
     vector = matrices.new_full((len(matrices), 1, size), 1 / size)
     vectors, scales = [], []
-    for matrix in matrices.unbind(1)[::step]:
+    for done, matrix in enumerate(matrices.unbind(1)[::step], 1):
         vectors.append(vector)
         vector = torch.bmm(vector, matrix)
-        scales.append(vector.sum(-1, keepdim=True))
-        vector = vector / scales[-1]
+        if done % _RESCALE_EVERY == 0 or done == matrices.shape[1]:
+            scales.append(vector.sum(-1, keepdim=True))
+            vector = vector / scales[-1]
     return torch.cat(vectors[::step], dim=1), torch.cat(scales[::step], dim=1)[..., 0]

@@ -166,8 +166,9 @@ def _try_step(
     value, gradient = objective(active.x + move, active.numbers)
     slope, new_slope = _dot(active.gradient, move)[:, 0], _dot(gradient, move)[:, 0]
     rise = value - active.value
-    # Near a minimum, rounding hides the fall in value, but the slope still shows progress.
-    noise = 10 * tolerance + 1e-11 * active.value.abs()
+    # Near a minimum, rounding or a change of quadrature rule hides the fall in value, but the
+    # slope still shows progress.
+    noise = 10 * tolerance + 1e-7 * active.value.abs()
     accepted = (rise <= _ARMIJO * slope) | ((rise <= noise) & (new_slope <= -0.8 * slope))
     accepted &= (value + new_slope).isfinite()
     curvature = new_slope - slope
