@@ -45,7 +45,7 @@ def find_support(r: Tensor, lower: Tensor, upper: Tensor) -> Support:
         right = torch.minimum(right, most + extent(most))
         centre = ((centre + expected(centre)) / 2).clamp(left, right)
 
-    # Fitted to the Gauss-Legendre sizes that give ∫ exp(-κ² x² / 2 + τ x) dx on (-1, 1) to about 1e-7.
+    # Fitted to the Gauss-Legendre sizes for ∫ exp(-κ² x² / 2 + τ x) dx on (-1, 1) to about 1e-7.
     half = (right - left) / 2
     kappa = half * variance.rsqrt()
     tilt = (expected(centre) - left - half).abs() * half / variance

@@ -58,6 +58,7 @@ class _Active:
     gradient: Tensor
     inverse_hessian: Tensor  # H₀ of the two-loop recursion
     units: Tensor
+    limits: Tensor
     step: Tensor  # the multiple of the search direction to try next
     drift: Tensor  # (A, p): long steps proposed since the gain was last appreciable
     moves: Tensor  # s: (A, m, p), oldest first; unused slots are zero
@@ -91,14 +92,14 @@ def minimise(
     empty = start.new_zeros(n_problems, 0, p)
     active = _Active(
         numbers, start, value, gradient, inverse_hessian, units.expand_as(start),
-        torch.ones_like(value),
+        limits.expand_as(start), torch.ones_like(value),
+
         torch.zeros_like(start), empty, empty, empty[..., :1],
     )  # fmt: skip
-    longest = torch.where(limits.isfinite(), _LONGEST_STEP, torch.inf)
     finished = []
     for iteration in range(_MAX_ITERATIONS + 1):
         direction = _direction(active)
-        outcome, escaping = _judge(active, direction, limits, tolerance)
+        outcome, escaping = _judge(active, direction, tolerance)
         if iteration == _MAX_ITERATIONS:
             outcome = outcome.masked_fill(outcome == Outcome.ACTIVE, Outcome.OUT_OF_ITERATIONS)
         going_on = outcome == Outcome.ACTIVE
@@ -113,7 +114,7 @@ def minimise(
             on_iteration(iteration, n_active, active.gradient.norm(dim=-1))
         if not n_active:
             break
-        _try_step(objective, active, direction, longest, tolerance)
+        _try_step(objective, active, direction, tolerance)
     numbers, *results = (torch.cat(parts) for parts in zip(*finished, strict=True))
     order = numbers.argsort()
     return Solution(*(result[order] for result in results))
@@ -136,12 +137,10 @@ def _direction(active: _Active) -> Tensor:
     return q
 
 
-def _judge(
-    active: _Active, direction: Tensor, limits: Tensor, tolerance: float
-) -> tuple[Tensor, Tensor]:
+def _judge(active: _Active, direction: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
     gain = -0.5 * _dot(active.gradient, direction)[:, 0]
     settled = gain.abs() < tolerance
-    outside = active.x.abs() > limits
+    outside = active.x.abs() > active.limits
     long = direction.abs() > _RUNAWAY_STEP * active.units
     active.drift = (active.drift + long) * (gain < 100 * tolerance)[:, None]
     running = (active.drift >= _RUNAWAY_STEPS) & settled[:, None]
@@ -157,11 +156,10 @@ def _judge(
     return outcome, running | outside
 
 
-def _try_step(
-    objective: Objective, active: _Active, direction: Tensor, longest: Tensor, tolerance: float
-) -> None:
+def _try_step(objective: Objective, active: _Active, direction: Tensor, tolerance: float) -> None:
     """Evaluate one point for each problem. Move there, or shorten the step for next time."""
-    step = torch.minimum(active.step, (longest * active.units / direction.abs()).amin(-1))
+    longest = torch.where(active.limits.isfinite(), _LONGEST_STEP * active.units, torch.inf)
+    step = torch.minimum(active.step, (longest / direction.abs()).amin(-1))
     move = step[:, None] * direction
     value, gradient = objective(active.x + move, active.numbers)
     slope, new_slope = _dot(active.gradient, move)[:, 0], _dot(gradient, move)[:, 0]
