@@ -1,18 +1,18 @@
 """Maximum likelihood for complete datasets: where to start, the search, and the curvature."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchcop.inference import edges
 from torchcop.inference.status import Status
 from torchcop.likelihoods.derivatives import derivatives
 from torchcop.likelihoods.dt import DT
 from torchcop.likelihoods.likelihood import Likelihood
 from torchcop.model import CopulaModel
-from torchcop.numerics import host
 from torchcop.numerics.devices import map_chunks, rows_per_chunk
 from torchcop.numerics.lbfgs import Observer, Outcome, Solution, minimise
 from torchcop.numerics.matrices import absolute_inverse_root, inverse_root
@@ -27,10 +27,7 @@ _STATUS_OF = {
     Outcome.NOT_FINITE: Status.NOT_FINITE,
 }
 _DIFFERENCE = 1e-5  # in standard errors or units: the step at which gradients are differenced
-_NEAR_EDGE = 6.0  # on the free scale
 _STRAYED = 3.0  # units from the moment estimates
-_FAR = 10.0  # units from the start
-_FLAT = 1e3  # a standard error of this many units means that the data say nothing
 
 
 class Estimates(NamedTuple):
@@ -55,10 +52,6 @@ class Problem:
     def space(self) -> ParameterSpace:
         return self.likelihood.space(self.model)
 
-    @cached_property
-    def _is_constant(self) -> Tensor:
-        return (self.y == self.y[:, :1]).all(1, keepdim=True)
-
     def solve(
         self, start: Tensor | None, *, std_errors: bool, on_iteration: Observer | None = None
     ) -> Estimates:
@@ -78,19 +71,24 @@ class Problem:
         # Nearly collinear coefficients take long steps that cancel, and are not running away.
         spread = root.norm(dim=-1)
         units = torch.where(limits.isinf() & (spread > 100 * units), spread, units)
-        solution = minimise(
+        searched = limits
+        if dt_edges is not None:
+            searched = edges.narrow_limits(self.model, self.y, limits, dt_edges)
+        found = minimise(
             objective,
             free,
             root @ root.mT,
             units=units,
-            limits=limits if dt_edges is None else self._limits_after_dt(limits, dt_edges),
+            limits=searched,
             tolerance=self.likelihood.tolerance,
             at_start=(value, gradient) if isinstance(self.likelihood, DT) else None,
             on_iteration=on_iteration,
         )
-        solution = self._mark_plateaus(solution, free, units)
+        solution = edges.mark_plateaus(
+            found, free, units, lambda rows: self._loss(DT(), found.x[rows], self.y[rows], 2)[2]
+        )
         if self.likelihood.invents_maxima and dt_edges is not None:
-            solution = self._mark_invented(solution, dt_edges, limits)
+            solution = edges.mark_invented(solution, self.y, limits, dt_edges)
         codes = [_STATUS_OF[Outcome(i)] for i in range(len(_STATUS_OF))]
         status = torch.tensor(codes, device=free.device)[solution.outcome]
         covariance = torch.full_like(root, torch.nan)
@@ -134,33 +132,6 @@ class Problem:
         usable = (first.status == Status.CONVERGED) & ~strayed
         return torch.where(usable[:, None], first.theta, moments), first.at_boundary
 
-    def _limits_after_dt(self, limits: Tensor, dt_edges: Tensor) -> Tensor:
-        """A constant dataset's dependence rises to its edge, where dear likelihoods are dearest."""
-        is_dependence = torch.zeros_like(limits, dtype=torch.bool)
-        self.model.split(is_dependence)[0].fill_(True)
-        return torch.where(self._is_constant & dt_edges & is_dependence, _NEAR_EDGE, limits)
-
-    def _mark_plateaus(self, solution: Solution, start: Tensor, units: Tensor) -> Solution:
-        """A parameter can be carried onto a plateau while the others still gain, and stop there."""
-        far = ((solution.x - start).abs() > _FAR * units) & ~solution.escaping
-        far &= ((solution.outcome == Outcome.MINIMUM) | (solution.outcome == Outcome.RUNAWAY))[
-            :, None
-        ]
-        rows = far.any(-1)
-        if not host.any_true(rows):
-            return solution
-        curvature = self._loss(DT(), solution.x[rows], self.y[rows], 2)[2].diagonal(0, 1, 2)
-        flat = far.index_put(
-            (rows,), far[rows] & (curvature.abs() * (_FLAT * units[rows]) ** 2 < 1)
-        )
-        return _with_runaways(solution, flat)
-
-    def _mark_invented(self, solution: Solution, dt_edges: Tensor, limits: Tensor) -> Solution:
-        """Fixed random draws can put a maximum just short of an edge that DT ran to."""
-        constant = self._is_constant
-        near_edge = (solution.x.abs() > _NEAR_EDGE) & (limits.isfinite() | constant)
-        return _with_runaways(solution, near_edge & (dt_edges | constant))
-
     def _first_curvature(self, free: Tensor) -> tuple[Tensor, ...]:
         """DT's loss, gradient and Hessian: cheap, and close enough to scale any search."""
         if not (self.model.margin.discrete and self.model.margin.shares_mean):
@@ -200,15 +171,10 @@ class Problem:
         held = solution.escaping[:, None, :] | solution.escaping[:, :, None]
         identity = torch.eye(units.shape[1], dtype=units.dtype, device=units.device)
         root = inverse_root(torch.where(held, identity, hessian)).masked_fill(held, 0.0)
-        settled = (solution.outcome == Outcome.MINIMUM) | (solution.outcome == Outcome.RUNAWAY)
         # A coefficient is exempt: an intercept far from its covariates has a huge, honest error.
-        widest = torch.where(self.space.limits(units.device).isfinite(), _FLAT * units, torch.inf)
-        usable = settled & (root.norm(dim=-1) < widest).all(-1)
+        widest = torch.where(
+            self.space.limits(units.device).isfinite(), edges.FLAT * units, torch.inf
+        )
+        usable = solution.settled & (root.norm(dim=-1) < widest).all(-1)
         root = self.space.jacobian(solution.x) @ root
         return (root @ root.mT).masked_fill(held | ~usable[:, None, None], torch.nan)
-
-
-def _with_runaways(solution: Solution, escaping: Tensor) -> Solution:
-    stopped = escaping.any(-1) & (solution.outcome == Outcome.MINIMUM)
-    outcome = solution.outcome.masked_fill(stopped, Outcome.RUNAWAY)
-    return replace(solution, outcome=outcome, escaping=solution.escaping | escaping)

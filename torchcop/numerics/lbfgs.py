@@ -47,6 +47,11 @@ class Solution:
     escaping: Tensor  # (B, p): the coordinates that made the outcome RUNAWAY or OUT_OF_RANGE
     n_evaluations: Tensor
 
+    @property
+    def settled(self) -> Tensor:
+        """Whether there was nothing left to gain."""
+        return (self.outcome == Outcome.MINIMUM) | (self.outcome == Outcome.RUNAWAY)
+
 
 @dataclass
 class _Active:
