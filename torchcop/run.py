@@ -85,6 +85,8 @@ def _command_line(arguments: list[str]) -> Iterator[None]:
     def terminate(number: int, frame: FrameType | None) -> None:
         raise _Terminated
 
+    # Axes are checked against the model, so it need not matter whether the grid has one yet.
+    arguments = [re.sub(r"^\+?(?=grid\.\w+=)", "++", argument) for argument in arguments]
     argv, full_error = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
     sys.argv, os.environ["HYDRA_FULL_ERROR"] = ["torchcop.run", *arguments], "1"
     handler = signal.signal(signal.SIGTERM, terminate)

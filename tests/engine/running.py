@@ -10,7 +10,7 @@ from torchcop.reporting.load import load_run
 from torchcop.studies import STUDIES
 from torchcop.studies.protocol import Study
 
-TOTALS = ["study.name=totals", "+grid.lam=[1,2]", "n_datasets=30", "save_every=10"]
+TOTALS = ["study.name=totals", "grid.lam=[1,2]", "n_datasets=30", "save_every=10"]
 SMALL_KAPPA = ["+grid=kappa", "grid.lam=[1,2]", "grid.omega=[0.6]", "n_datasets=300"]
 
 

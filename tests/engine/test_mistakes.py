@@ -17,7 +17,7 @@ MISTAKES = [
     ("+grid=kapa", ["kapa", "kappa"]),
     ("+grid=kappa grid.omega=[1.2]", ["omega = 1.2", "below 1"]),
     ("+grid=kappa grid.lam=[1,-1]", ["lam = -1", "above 0"]),
-    ("+grid=kappa grid.lamda=[1]", ["grid.lamda", "lam, omega"]),
+    ("+grid=kappa grid.lamda=[1]", ["grid.lamda", "omega, lam"]),
     ("+grid=kappa +grid.mu=[1]", ["grid.mu", "omega, lam"]),
     ("+grid=kappa grid.lam=[1,1.0]", ["grid.lam", "each once"]),
     ("+grid=kappa model.theta.lam=5", ["no effect", "grid.lam"]),

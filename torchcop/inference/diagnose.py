@@ -64,10 +64,10 @@ def _dt_estimate(model: CopulaModel, y: Tensor) -> Tensor:
     edges = [
         name for name, edge in zip(model.parameter_names, found.at_boundary, strict=True) if edge
     ]
-    remedy = f"Choose a model without {', '.join(edges)}" if edges else "Choose a simpler model"
+    remedy = f"choose a model without {', '.join(edges)}" if edges else "choose a simpler model"
     raise InputError(
         f"κ needs a DT estimate, but {Status(int(found.status)).explanation}. "
-        f"{remedy}, or fit by the true likelihood."
+        f"Use the true likelihood for these data, or {remedy}."
     )
 
 
