@@ -58,8 +58,12 @@ class CopulaModel(Movable):
         """The correlation's parameters, and the margin's."""
         return theta[..., : self._n_dependence], theta[..., self._n_dependence :]
 
-    def start(self, y: Tensor) -> Tensor:
+    def start(self, y: Tensor, chunk_size: int | None = None) -> Tensor:
         """Moment estimates (B, p) from complete datasets (B, n)."""
+        chunk_size = chunk_size or rows_per_chunk(self.cost, y.device)
+        return map_chunks(lambda rows: (self._moments(y[rows]),), len(y), chunk_size)[0]
+
+    def _moments(self, y: Tensor) -> Tensor:
         marginal = self.margin.start(y)
         z, _ = self.margin.scores(marginal, y)
         z = z * (z != z[:, :1]).any(-1, keepdim=True)  # constant data show no dependence

@@ -148,7 +148,7 @@ def _average_masses(low: Tensor, log_at: Tensor, high: Tensor, *, deep: bool) ->
     tails = torch.stack([low, -high])
     if deep:
         masses = torch.cat([normal.log_cdf(tails), log_at[None]])
-        below, above, at = masses.logsumexp(-1) - math.log(masses.shape[-1])
+        below, above, at = normal.log_mean(masses)
     else:
         masses = torch.cat([0.5 * torch.erfc(tails * (-1 / normal.SQRT2)), log_at.exp()[None]])
         below, above, at = masses.mean(-1).log()

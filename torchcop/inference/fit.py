@@ -13,7 +13,7 @@ from torchcop.inference.status import Status
 from torchcop.likelihoods.likelihood import Likelihood
 from torchcop.likelihoods.registry import likelihood_for
 from torchcop.model import CopulaModel
-from torchcop.numerics.inputs import check_whole
+from torchcop.numerics.inputs import check_level, check_whole
 from torchcop.numerics.lbfgs import Observer
 
 
@@ -58,8 +58,7 @@ class Fit:
         `wald` uses the observed information. `sandwich` (Godambe) and `bootstrap` (bias-corrected
         percentile) simulate `n_datasets` from each converged fit.
         """
-        if not 0 < level < 1:
-            raise InputError(f"level = {level} is not allowed: it must lie between 0 and 1.")
+        check_level(level)
         if kind == "wald":
             return intervals.wald(self._model, self.theta, self.std_errors, level)
         if kind not in intervals.SIMULATED:

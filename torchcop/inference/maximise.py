@@ -117,11 +117,7 @@ class Problem:
 
     def _start(self) -> tuple[Tensor, Tensor | None]:
         """Moment estimates, or for a dearer likelihood DT's estimates and where DT had none."""
-        (moments,) = map_chunks(
-            lambda rows: (self.model.start(self.y[rows]),),
-            len(self.y),
-            self.chunk_size or DT().rows_per_chunk(self.model, self.y.device),
-        )
+        moments = self.model.start(self.y, self.chunk_size)
         if isinstance(self.likelihood, DT):
             return moments, None
         first = Problem(DT(), self.model, self.y, self.chunk_size).solve(moments, std_errors=False)

@@ -87,11 +87,7 @@ class PosteriorDensity:
         return mode, self._covariance(mode), self.prior.room(mode) < _EDGE
 
     def _start(self) -> Tensor:
-        (moments,) = map_chunks(
-            lambda rows: (self.model.start(self.y[rows]),),
-            len(self.y),
-            self.chunk_size or DT().rows_per_chunk(self.model, self.y.device),
-        )
+        moments = self.model.start(self.y, self.chunk_size)
         free = self.prior.space.to_free(self.likelihood.admit(self.model, moments))
         return free.nan_to_num(0.0, 0.0, 0.0)  # where the prior rules the estimate out
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchcop.errors import InputError
+from torchcop.numerics.inputs import check_level
 
 
 class PosteriorStatus(IntEnum):
@@ -87,8 +88,7 @@ class Posterior:
 
     def intervals(self, level: float = 0.95) -> Tensor:
         """Equal-tailed credible intervals: (..., p, 2)."""
-        if not isinstance(level, numbers.Real) or not 0 < level < 1:
-            raise InputError(f"level = {level!r} is not allowed: it must lie between 0 and 1.")
+        check_level(level)
         return torch.stack([self.quantile((1 - level) / 2), self.quantile((1 + level) / 2)], dim=-1)
 
     def to_arviz(self) -> Any:

@@ -40,11 +40,11 @@ class Margin(Movable, ABC):
             if names is None and hasattr(covariates, "columns"):
                 names = [str(column) for column in covariates.columns]
             mean_parameters = self._coefficients(self.covariates, names)
-            self.covariates = _collapse(self.covariates)
+            self.covariates = collapse_equal_rows(self.covariates)
         elif names is not None:
             raise InputError("names are for the columns of covariates: give both or neither.")
         if self.offset is not None:
-            self.offset = _collapse(self.offset)
+            self.offset = collapse_equal_rows(self.offset)
         self.parameters = (*mean_parameters, *self.shape_parameters)
 
     @abstractmethod
@@ -181,6 +181,6 @@ class Margin(Movable, ABC):
         return [Parameter(name, Real(unit / size)) for name, size in zip(names, sizes, strict=True)]
 
 
-def _collapse(rows: Tensor) -> Tensor:
+def collapse_equal_rows(rows: Tensor) -> Tensor:
     """Equal rows as one, so that an intercept alone keeps the speed of a shared mean."""
     return rows[:1] if bool((rows == rows[:1]).all()) else rows

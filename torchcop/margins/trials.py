@@ -10,6 +10,7 @@ from torch import Tensor
 from torchcop.errors import InputError
 from torchcop.margins.discrete import MAX_COUNT, DiscreteMargin, Masses, masses_from_tail
 from torchcop.margins.links import LOGIT
+from torchcop.margins.margin import collapse_equal_rows
 from torchcop.numerics import host
 from torchcop.numerics.inputs import as_float64, refuse
 from torchcop.numerics.special import log_binomial_term
@@ -42,8 +43,7 @@ class TrialsMargin(DiscreteMargin):
         refuse(~allowed, trials, "trials", f"give a whole number from 1 to {self.max_trials:g}")
         if trials.dim() > 0:
             self._per_observation(trials, "trials", dim=1)
-        trials = trials.reshape(-1)
-        self.trials = trials[:1] if bool((trials == trials[0]).all()) else trials
+        self.trials = collapse_equal_rows(trials.reshape(-1))
         self._many_trials = bool(trials.max() > _ALWAYS_TABULATED)
 
     @property

@@ -64,3 +64,8 @@ def number_labels(labels: Any, what: str) -> Tensor:
     if not complete:
         raise InputError(f"{what} has missing or mixed labels: give all numbers or all text.")
     return torch.from_numpy(numbers).long()
+
+
+def check_level(level: Any) -> None:
+    if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
+        raise InputError(f"level = {level!r} is not allowed: it must lie between 0 and 1.")
