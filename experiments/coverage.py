@@ -7,7 +7,8 @@ from dataclasses import replace
 import pandas as pd
 from matplotlib.figure import Figure
 
-from experiments.runs import Runner, markdown_table
+from experiments.markdown import markdown_table
+from experiments.runs import Runner
 from torchcop.studies.plots import describe, panels
 
 TOLERANCE = 0.03

@@ -1,4 +1,4 @@
-"""The command line and the Markdown tables of the reports that are made from several runs."""
+"""Makes the several runs behind a report, in one folder."""
 
 import argparse
 import time
@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import torchcop.run
+from experiments.options import parse_with_shared_options
 from torchcop.reporting.load import Run, load_run
 
 
@@ -27,14 +28,7 @@ class Runner:
             help=f"a folder to fill or to continue (default: a new one under outputs/{name})",
         )
         parser.add_argument("--seed", type=int, default=0)
-        parser.add_argument("--device", default="auto", help="auto (default), cpu, cuda or cuda:N")
-        parser.add_argument(
-            "--fraction", type=float, default=1.0, help="shrink each run to this share, for a trial"
-        )
-        options = parser.parse_args(argv)
-        if not 0 < options.fraction <= 1:
-            parser.error(f"--fraction is {options.fraction}; it must be above 0 and at most 1")
-        return cls(**vars(options))
+        return cls(**vars(parse_with_shared_options(parser, argv)))
 
     def scaled(self, size: int) -> int:
         return max(round(size * self.fraction), 2)
@@ -47,8 +41,3 @@ class Runner:
         if code := torchcop.run.main([*overrides, *common]):
             raise SystemExit(code)
         return load_run(folder)
-
-
-def markdown_table(rows: Sequence[dict[str, str]]) -> str:
-    lines = [list(rows[0]), ["---"] * len(rows[0]), *(row.values() for row in rows)]
-    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)

@@ -12,6 +12,7 @@ from experiments.benchmark.designs import Settings
 from experiments.benchmark.jobs import FITS, KAPPA
 from experiments.benchmark.races import Races
 from experiments.benchmark.report import setup
+from experiments.options import parse_with_shared_options
 from torchcop.errors import InputError
 from torchcop.numerics.devices import resolve_device
 
@@ -22,12 +23,8 @@ JOBS = ("kappa", *FITS, *SECTIONS)
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog=COMMAND, description=__doc__)
-    parser.add_argument("--device", default="auto", help="auto (default), cpu, cuda or cuda:N")
     parser.add_argument(
         "--only", nargs="+", choices=JOBS, default=JOBS, metavar="JOB", help=", ".join(JOBS)
-    )
-    parser.add_argument(
-        "--fraction", type=float, default=1.0, help="shrink every batch to this share, for a trial"
     )
     parser.add_argument(
         "--output",
@@ -40,9 +37,7 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str]) -> None:
     parser = _parser()
-    options = parser.parse_args(argv)
-    if not 0 < options.fraction <= 1:
-        parser.error(f"--fraction is {options.fraction}; it must be above 0 and at most 1")
+    options = parse_with_shared_options(parser, argv)
     try:
         settings = Settings(resolve_device(options.device), options.fraction)
         options.output.parent.mkdir(parents=True, exist_ok=True)

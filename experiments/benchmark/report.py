@@ -1,4 +1,4 @@
-"""Markdown for the measurements: tables, units, and the machine they were taken on."""
+"""Markdown for the measurements: sections, units, and the machine they were taken on."""
 
 import math
 import os
@@ -11,6 +11,7 @@ import torch
 
 from experiments.benchmark.designs import Settings
 from experiments.benchmark.peers import R_PACKAGES, r_versions
+from experiments.markdown import markdown_table
 
 Row = dict[str, str]
 
@@ -19,10 +20,7 @@ def section(title: str, method: str, rows: Sequence[Row]) -> str:
     """A heading, how the figures were taken, and their table; nothing if there are no rows."""
     if not rows:
         return ""
-    columns = list(dict.fromkeys(column for row in rows for column in row))
-    lines = [columns, ["---"] * len(columns), *([r.get(c, "") for c in columns] for r in rows)]
-    table = "".join(f"| {' | '.join(cells)} |\n" for cells in lines)
-    return f"## {title}\n\n{method}\n\n{table}\n"
+    return f"## {title}\n\n{method}\n\n{markdown_table(rows)}\n\n"
 
 
 def figure(value: float) -> str:

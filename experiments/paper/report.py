@@ -2,8 +2,8 @@
 
 import math
 
+from experiments.markdown import markdown_table
 from experiments.paper import published
-from experiments.runs import markdown_table
 from torchcop.reporting.load import Run
 
 _INTRODUCTION = """\
